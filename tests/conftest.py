@@ -1,0 +1,59 @@
+"""Fixtures and run-wide settings."""
+
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_configure(config):
+    """Give the run one compilation cache, which workers and subprocesses inherit.
+
+    JAX reads these variables on import, so this file must not import it at the top.
+    """
+    if hasattr(config, "workerinput"):
+        return
+    cache = tempfile.mkdtemp(prefix="jaxsae-test-cache-")
+    config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+
+
+def _fail_if_skipped_in_ci(report):
+    """With the reference data at hand, a skip in CI can only hide a test that should run."""
+    must_run = os.environ.get("CI") == "true" and SHARED.is_dir()
+    if must_run and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"No test may skip with CI=true. {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_if_skipped_in_ci((yield))
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_make_collect_report():
+    return _fail_if_skipped_in_ci((yield))
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data and reference values beside the checkout."""
+    if not SHARED.is_dir():
+        pytest.skip("needs the data and reference values in ../shared, beside the checkout")
+    return SHARED
+
+
+@pytest.fixture
+def x64():
+    """Float64 for one test. It stays off globally so that entry points must enable it."""
+    import jax
+
+    with jax.enable_x64(True):
+        yield
