@@ -1,0 +1,18 @@
+"""Long tables in, arrays out, and back again. Nothing here knows of JAX."""
+
+from jaxsae._tables.area_table import AreaTable, build_table
+from jaxsae._tables.files import read_csv, write_csv
+from jaxsae._tables.layout import MAX_CELLS
+from jaxsae._tables.messages import name_labels, name_rows, require_choice, require_count
+
+__all__ = [
+    "MAX_CELLS",
+    "AreaTable",
+    "build_table",
+    "name_labels",
+    "name_rows",
+    "read_csv",
+    "require_choice",
+    "require_count",
+    "write_csv",
+]

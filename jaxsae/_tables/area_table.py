@@ -1,0 +1,179 @@
+"""A long table as the arrays of the general model, and results as a table again."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
+
+from jaxsae._errors import InputError
+from jaxsae._tables.columns import Columns
+from jaxsae._tables.correlation import correlate
+from jaxsae._tables.covariance import check_covariances, diagonal_errors, read_covariances
+from jaxsae._tables.design import Design, build_design, find_usable, read_covariates, read_response
+from jaxsae._tables.formula import parse_formula
+from jaxsae._tables.layout import Layout, lay_out, read_keys
+from jaxsae._tables.messages import Floats, Mask, require_choice
+from jaxsae._tables.rank import require_estimable
+from jaxsae._tables.sampling import (
+    choose_error_column,
+    read_errors,
+    require_errors,
+    settle_zero_errors,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class AreaTable:
+    """m areas with T cells each: cell = outcome_index * n_times + time_index.
+
+    Without a time column there is one time, at position 0.
+    """
+
+    formula: str
+    response: str
+    area: str
+    time: str | None
+    outcome: str | None
+    areas: pd.Index = field(repr=False)
+    times: pd.Index | None = field(repr=False)
+    outcomes: pd.Index | None = field(repr=False)
+    positions: Floats | None = field(repr=False)  # on the regular grid; None if there is none
+    time_values: Floats = field(repr=False)  # in the user's units, if times are numbers
+    direct: Floats = field(repr=False)  # (m, T), NaN where unobserved
+    covariates: Floats = field(repr=False)  # (m, T, p), zero without a usable row
+    sampling: Floats = field(repr=False)  # (m, T) or (m, T, T), zero where unobserved
+    present: Mask = field(repr=False)  # (m, T): a usable row exists
+    terms: list[str]
+    _layout: Layout = field(repr=False)
+    _index: pd.Index = field(repr=False)
+    _given: dict[str, Floats] = field(repr=False)
+
+    @property
+    def keys(self) -> pd.DataFrame:
+        """The key columns in the input's row order, as `name_rows` takes them."""
+        return self._layout.keys.copy()
+
+    def rows(self, array: ArrayLike) -> NDArray[Any]:
+        """An (m, T, ...) array in the input's row order, NaN for excluded rows."""
+        values = np.asarray(array)
+        if values.shape[:2] != self.present.shape:
+            raise ValueError(f"Expected {self.present.shape} areas and cells, not {values.shape}.")
+        return self._layout.gather(values, self._layout.usable)
+
+    def frame(self, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
+        """The keys, `direct`, `direct_se` and the given (m, T) arrays, row for row of the input."""
+        results = self._given | {name: self.rows(array) for name, array in columns.items()}
+        keys: dict[Any, pd.Series] = {}
+        for name, column in self._layout.keys.items():
+            label: Any = name
+            while (
+                label in results or label in keys or (label != name and label in self._layout.keys)
+            ):
+                label = f"{label}_key"
+            keys[label] = column
+        frame = pd.DataFrame({**keys, **results}, copy=True)
+        frame.index = self._index.copy(deep=True)
+        return frame
+
+
+def build_table(
+    formula: str,
+    table: Any,
+    *,
+    area: str,
+    time: str | None = None,
+    outcome: str | None = None,
+    se: str | None = None,
+    variance: str | None = None,
+    moe: str | None = None,
+    moe_level: float = 0.90,
+    sampling_correlation: Sequence[float] | float | None = None,
+    sampling_covariance: Mapping[Any, pd.DataFrame] | pd.DataFrame | None = None,
+    outcome_correlation: float | str | pd.DataFrame | None = None,
+    missing_covariates: str = "error",
+    zero_variance: str = "exact",
+) -> AreaTable:
+    """Check a long pandas or polars table and turn it into arrays; see docs/input.md."""
+    require_choice("missing_covariates", missing_covariates, ("error", "exclude"))
+    require_choice("zero_variance", zero_variance, ("exact", "unsampled"))
+    correlated = sampling_correlation is not None or outcome_correlation is not None
+    if correlated and sampling_covariance is not None:
+        raise InputError(
+            "sampling_covariance already holds every correlation: omit sampling_correlation and "
+            "outcome_correlation."
+        )
+    error_options = {"se": se, "variance": variance, "moe": moe}
+    source = choose_error_column(error_options, required=sampling_covariance is None)
+
+    parsed, columns = parse_formula(formula), Columns(table)
+    keys = read_keys(columns, area, time, outcome)
+    direct = read_response(parsed, columns, keys)
+    covariates = read_covariates(parsed.right, columns)
+    usable = find_usable(covariates, keys, exclude=missing_covariates == "exclude")
+    layout = lay_out(keys, time, outcome, usable)
+    observed = usable & ~np.isnan(direct)
+
+    errors, spread = _read_sampling(
+        columns, layout, observed, source, moe_level, sampling_covariance
+    )
+    observed = settle_zero_errors(errors, observed, layout, unsampled=zero_variance == "unsampled")
+    design = build_design(parsed.right, covariates, layout)
+    require_estimable(design, observed, layout)
+
+    sampled = layout.scatter(observed, False)
+    if sampling_covariance is not None:
+        sampling = check_covariances(spread, sampled, layout)
+    else:
+        sampling = np.where(sampled, spread, 0.0)
+    if correlated:
+        sampling = correlate(
+            sampling, sampled, layout, columns, sampling_correlation, outcome_correlation
+        )
+    return AreaTable(
+        formula=formula,
+        response=parsed.response,
+        area=area,
+        time=time,
+        outcome=outcome,
+        areas=layout.areas,
+        times=layout.times,
+        outcomes=layout.outcomes,
+        positions=layout.positions,
+        time_values=layout.time_values,
+        direct=np.where(sampled, layout.scatter(direct, np.nan), np.nan),
+        covariates=_covariate_array(design, layout),
+        sampling=sampling,
+        present=layout.scatter(usable, False),
+        terms=design.terms,
+        _layout=layout,
+        _index=columns.index,
+        _given={"direct": direct, "direct_se": errors},
+    )
+
+
+def _read_sampling(
+    columns: Columns,
+    layout: Layout,
+    observed: Mask,
+    source: tuple[str, str] | None,
+    moe_level: float,
+    covariance: Any,
+) -> tuple[Floats, Floats]:
+    """Standard errors by row, and by cell either the variances or the user's matrices."""
+    errors = None
+    if source is not None:
+        errors, variances = read_errors(columns, layout.keys, *source, moe_level)
+        if covariance is None:
+            require_errors(errors, observed, layout.keys, source[1])
+            return errors, layout.scatter(variances, 0.0)
+    matrices = read_covariances(covariance, layout)
+    return diagonal_errors(matrices, errors, observed, layout), matrices
+
+
+def _covariate_array(design: Design, layout: Layout) -> Floats:
+    array = np.zeros((*layout.shape, len(design.terms)))
+    array[layout.area_of_row[design.rows], layout.cell_of_row[design.rows]] = design.matrix
+    return array

@@ -1,0 +1,209 @@
+"""Evaluating a formula, so that no missing value is dropped or coded as zero on the way."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError
+from jaxsae._tables.columns import Columns, find_missing, is_numeric, parse_numbers, read_numbers
+from jaxsae._tables.formula import ParsedFormula, Role, Side
+from jaxsae._tables.layout import Layout
+from jaxsae._tables.messages import Floats, Integers, Mask, name_labels, name_rows, show
+
+_MAX_LEVELS = 2000  # more is an identifier or a measurement, and its dummies would fill memory
+_NUMBER_LIKE = r"\s*[-+$€£]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?\s*%?\s*"
+
+
+class Covariate(NamedTuple):
+    values: pd.Series
+    roles: set[Role]
+
+
+class Design(NamedTuple):
+    """An evaluated side of a formula. `matrix` and each of `factors` follow the input `rows`."""
+
+    rows: Integers
+    matrix: Floats
+    terms: list[str]
+    factors: dict[str, pd.Series]
+
+
+def read_response(formula: ParsedFormula, columns: Columns, keys: pd.DataFrame) -> Floats:
+    """The direct estimate of each row, NaN where a column it is made from is missing."""
+    names = formula.left.roles(columns)
+    inputs = {name: read_numbers(columns.get(name, "the formula"), keys) for name in names}
+    if formula.response in inputs:
+        return inputs[formula.response]
+    given = ~np.isnan(list(inputs.values())).any(axis=0) if inputs else np.zeros(len(keys), bool)
+    response = np.full(len(keys), np.nan)
+    if given.any():
+        data = {name: values[given] for name, values in inputs.items()}
+        design = _evaluate(formula.left, data, np.flatnonzero(given), keys)
+        if design.factors or len(design.terms) != 1:
+            raise InputError(f"The response {show(formula.response)} must be one number a row.")
+        response[given] = design.matrix[:, 0]
+    return response
+
+
+def read_covariates(side: Side, columns: Columns) -> dict[str, Covariate]:
+    """The columns that the right side of the formula reads."""
+    roles = side.roles(columns)
+    return {name: Covariate(columns.get(name, "the formula"), roles[name]) for name in roles}
+
+
+def find_usable(covariates: dict[str, Covariate], keys: pd.DataFrame, *, exclude: bool) -> Mask:
+    """The rows that have every covariate; any other is an error unless `exclude`."""
+    missing = {name: find_missing(covariate.values) for name, covariate in covariates.items()}
+    usable = ~np.any([np.zeros(len(keys), bool), *missing.values()], axis=0)
+    if usable.all() or (exclude and usable.any()):
+        return np.asarray(usable)
+    found = " ".join(
+        f"Covariate {show(name)} is missing in {name_rows(keys, rows)}."
+        for name, rows in missing.items()
+        if rows.any()
+    )
+    if not usable.any():
+        raise InputError(f"{found} No row has every covariate.")
+    raise InputError(
+        f'{found} Fill in the values, or use missing_covariates="exclude" to leave these rows '
+        "out of the fit; they stay in the output, empty."
+    )
+
+
+def build_design(side: Side, covariates: dict[str, Covariate], layout: Layout) -> Design:
+    """The model matrix of the usable rows, which alone set the state of `scale` and the like."""
+    rows = layout.sorted_rows(layout.usable)
+    data = {name: _prepare(column, rows, layout.keys) for name, column in covariates.items()}
+    design = _evaluate(side, data, rows, layout.keys)
+    if not design.terms:
+        raise InputError("The formula gives no coefficient. For a mean alone use '~ 1'.")
+    return design
+
+
+def _prepare(covariate: Covariate, rows: Integers, keys: pd.DataFrame) -> Any:
+    """The given rows of a column, in a plain dtype that formulaic treats as it should."""
+    column, roles = covariate.values.take(rows), covariate.roles
+    if column.dtype == object or column.dtype.kind == "O":
+        column = _infer_dtype(column)
+    if "factor" in roles or ("term" in roles and not is_numeric(column)):
+        _require_few_levels(column)
+    if is_numeric(column):
+        return _prepare_numbers(column, roles, rows, keys)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().array
+    if roles & {"term", "number"}:
+        _require_labels(column, rows, keys)
+    return column.array if column.dtype.kind in "mM" else column.to_numpy(dtype=object)
+
+
+def _infer_dtype(column: pd.Series) -> pd.Series:
+    """Numbers held as Python objects are numbers, not the levels of a factor."""
+    kinds = {"integer": "int64", "boolean": "bool"}
+    kinds |= dict.fromkeys(("floating", "mixed-integer-float", "decimal"), "float64")
+    kind = kinds.get(pd.api.types.infer_dtype(column))
+    return column if kind is None else column.astype(np.dtype(kind))
+
+
+def _prepare_numbers(
+    column: pd.Series, roles: set[Role], rows: Integers, keys: pd.DataFrame
+) -> Any:
+    if column.dtype.kind == "b":
+        return column.to_numpy(dtype=bool)
+    # Integers overflow silently in powers and products; keep them only to name levels.
+    if column.dtype.kind in "iu" and roles & {"factor", "label"}:
+        return column.to_numpy(dtype=np.int64)
+    numbers = parse_numbers(column)
+    if (infinite := np.isinf(numbers)).any():
+        raise InputError(
+            f"Column {show(column.name)} is infinite in {_name(keys, rows[infinite])}. "
+            "Correct these values or make them missing."
+        )
+    return numbers
+
+
+def _require_few_levels(column: pd.Series) -> None:
+    if (levels := column.nunique()) > _MAX_LEVELS:
+        raise InputError(
+            f"Column {show(column.name)} would be a factor with {levels:,} levels; the limit is "
+            f"{_MAX_LEVELS:,}. If it holds measurements, make it numeric and use it without C()."
+        )
+
+
+def _require_labels(column: pd.Series, rows: Integers, keys: pd.DataFrame) -> None:
+    """Refuse dates, and numbers stored as text: either would silently become a factor."""
+    name = show(column.name)
+    if column.dtype.kind in "mM" or pd.api.types.infer_dtype(column) in ("date", "period"):
+        raise InputError(
+            f"Column {name} holds dates. Convert it to numbers for a trend, or wrap it in C() "
+            "for a factor."
+        )
+    codes, levels = pd.factorize(column)
+    number_like = pd.Series(levels.astype(str)).str.fullmatch(_NUMBER_LIKE).to_numpy(dtype=bool)
+    if number_like.mean() <= 0.5:
+        return
+    unread = np.isnan(parse_numbers(levels))
+    cause = f" because of {name_labels(levels[unread])} in {_name(keys, rows[unread[codes]])}"
+    raise InputError(
+        f"Column {name} looks like numbers but is stored as text{cause if unread.any() else ''}. "
+        "Convert it to numbers, or wrap it in C() if it is a factor."
+    )
+
+
+def _evaluate(side: Side, data: dict[str, Any], rows: Integers, keys: pd.DataFrame) -> Design:
+    matrix, evaluated = _materialize(side, pd.DataFrame(data, index=pd.RangeIndex(len(rows))))
+    factors = {
+        name: pd.Series(factor.values.__wrapped__)
+        for name, factor in evaluated.items()
+        if factor.metadata.kind.value == "categorical"
+    }
+    terms = list(matrix.model_spec.column_names)
+    design = Design(rows, _as_floats(matrix.__wrapped__, len(rows), side), terms, factors)
+    _require_finite(design, keys)
+    return design
+
+
+def _materialize(side: Side, data: pd.DataFrame) -> tuple[Any, dict[str, Any]]:
+    from formulaic.errors import DataMismatchWarning
+    from formulaic.materializers import PandasMaterializer
+
+    materializer = PandasMaterializer(data)
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = materializer.get_model_matrix(side.terms, output="numpy", na_action="ignore")
+    except DataMismatchWarning as mismatch:
+        omitted = str(mismatch).partition("{")[2].rpartition("}")[0]
+        raise InputError(
+            f"levels= in {show(str(side.terms))} omits {omitted}, which the data have. List "
+            "every level."
+        ) from None
+    except Exception as error:  # terms are Python code, so they can raise anything
+        raise InputError(f"Cannot evaluate {show(str(side.terms))}: {error}") from error
+    return matrix, materializer.factor_cache
+
+
+def _as_floats(matrix: Any, n_rows: int, side: Side) -> Floats:
+    if matrix.ndim != 2 or len(matrix) != n_rows or matrix.dtype.kind not in "fiub":
+        raise InputError(
+            f"Each term of {show(str(side.terms))} must give a real number for each row. "
+            "Wrap a term that gives labels in C()."
+        )
+    return np.asarray(matrix, dtype=float)
+
+
+def _require_finite(design: Design, keys: pd.DataFrame) -> None:
+    undefined = {name: values.isna().to_numpy() for name, values in design.factors.items()}
+    undefined |= dict(zip(design.terms, ~np.isfinite(design.matrix).T, strict=True))
+    for term, found in undefined.items():
+        if found.any():
+            raise InputError(
+                f"{show(term)} is undefined or infinite in {_name(keys, design.rows[found])}, as "
+                "a log is at 0 and a logit at 0 and 1. Use the original scale or a transform "
+                "that is defined there, or make these values missing."
+            )
+
+
+def _name(keys: pd.DataFrame, rows: Integers) -> str:
+    return name_rows(keys, np.isin(np.arange(len(keys)), rows))

@@ -1,0 +1,140 @@
+"""Parsing a formula, and finding which columns it reads and how."""
+
+import ast
+import builtins
+import functools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from jaxsae._errors import InputError
+from jaxsae._tables.columns import Columns
+from jaxsae._tables.messages import show
+
+# "term": a term by itself; "factor": the whole argument of C(); "label": otherwise inside C(),
+# compared with text, or the owner of a method; "number": anywhere else in an expression.
+Role = Literal["term", "factor", "label", "number"]
+
+
+class Use(NamedTuple):
+    name: str
+    role: Role
+
+
+@dataclass(frozen=True)
+class Side:
+    """One side of a formula: formulaic's terms, and the names they read."""
+
+    terms: Any
+    uses: tuple[Use, ...]
+
+    def roles(self, columns: Columns) -> dict[str, set[Role]]:
+        """The roles of each name that must be a column, unlike `np` or `float`."""
+        from formulaic.transforms import TRANSFORMS
+
+        found: dict[str, set[Role]] = {}
+        for name, role in self.uses:
+            provided = name in TRANSFORMS or isinstance(getattr(builtins, name, None), type)
+            if name in columns.names or role in ("term", "factor") or not provided:
+                found.setdefault(name, set()).add(role)
+        return found
+
+
+class ParsedFormula(NamedTuple):
+    response: str
+    left: Side
+    right: Side
+
+
+def parse_formula(formula: str) -> ParsedFormula:
+    """Split 'response ~ covariates', refusing every other shape."""
+    if not isinstance(formula, str):
+        raise InputError(f"The formula must be text such as 'y ~ x', not {type(formula).__name__}.")
+    return _parse(formula)
+
+
+@functools.lru_cache(maxsize=256)
+def _parse(formula: str) -> ParsedFormula:
+    from formulaic import SimpleFormula
+
+    parsed = _run_parser(formula)
+    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula):
+        raise InputError(f"The formula must look like 'response ~ x1 + x2', not {show(formula)}.")
+    if len(left) != 1 or len(left[0].factors) != 1 or not _side(left).uses:
+        raise InputError(
+            f"The formula {show(formula)} must have one response before '~'. Write arithmetic "
+            "as I(a + b), and a name with spaces or signs in backticks; for several outcomes, "
+            "stack them in one column and use outcome=."
+        )
+    if len(right) == 0:
+        raise InputError(f"The formula {show(formula)} has no term. For a mean alone use '~ 1'.")
+    return ParsedFormula(left[0].factors[0].expr, _side(left), _side(right))
+
+
+def _run_parser(formula: str) -> Any:
+    from formulaic import Formula
+
+    try:
+        return Formula(formula)
+    except Exception as error:  # formulaic lets Python's own syntax errors through
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise InputError(
+            f"Cannot read the formula {show(formula)}: {reason}. List each covariate, and put a "
+            "name with spaces or signs in backticks, as in `Median income (%)`."
+        ) from None
+
+
+def _side(terms: Any) -> Side:
+    uses = (use for term in terms for factor in term.factors for use in _factor_uses(factor))
+    return Side(terms, tuple(uses))
+
+
+def _factor_uses(factor: Any) -> list[Use]:
+    """formulaic's own list misses columns with a dot in their name or named like `scale`."""
+    if factor.eval_method.value != "python":
+        return [Use(factor.expr, "term")] if factor.eval_method.value == "lookup" else []
+    quoted: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        quoted[name := f"_quoted_{len(quoted)}"] = match[1]
+        return name
+
+    tree = ast.parse(re.sub(r"`([^`]*)`", alias, factor.expr).strip(), mode="eval")
+    local = _local_names(tree)
+    uses = _walk(tree, "number")
+    return [Use(quoted.get(name, name), role) for name, role in uses if name not in local]
+
+
+def _local_names(tree: ast.AST) -> set[str]:
+    """Names bound by a lambda or a comprehension."""
+    nodes = list(ast.walk(tree))
+    return {node.arg for node in nodes if isinstance(node, ast.arg)} | {
+        node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
+    }
+
+
+def _walk(node: ast.AST, role: Role) -> Iterator[Use]:
+    match node:
+        case ast.Name(id=name):
+            yield Use(name, role)
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            yield Use(name, role)
+        case ast.Call(func=ast.Name(id="C"), args=[first, *others]):
+            yield from _walk(first, "factor")
+            for child in [*others, *node.keywords]:
+                yield from _walk(child, "label")
+        case _:
+            inner: Role = "label" if role != "number" or _reads_labels(node) else "number"
+            for child_node in ast.iter_child_nodes(node):
+                if not (
+                    isinstance(child_node, ast.Name) and child_node is getattr(node, "func", 0)
+                ):
+                    yield from _walk(child_node, inner)
+
+
+def _reads_labels(node: ast.AST) -> bool:
+    if isinstance(node, ast.Compare):
+        return any(isinstance(getattr(part, "value", None), str) for part in ast.walk(node))
+    return isinstance(node, ast.Attribute)

@@ -1,0 +1,75 @@
+"""Whether the rows with a direct estimate determine every coefficient."""
+
+import numpy as np
+
+from jaxsae._errors import InputError
+from jaxsae._tables.design import Design
+from jaxsae._tables.layout import Layout
+from jaxsae._tables.messages import Floats, Mask, count, name_labels, show
+
+# Columns of unit length are collinear when a combination of them is down at rounding error.
+# The usual 1e-7 would refuse a year beside its square.
+_SINGULAR = 3e-13
+
+
+def require_estimable(design: Design, observed: Mask, layout: Layout) -> None:
+    """Refuse a model that the observed rows cannot identify. `observed` is by input row."""
+    _require_estimates(observed, layout)
+    sampled = observed[design.rows]
+    matrix = design.matrix[sampled]
+    if len(matrix) <= len(design.terms):
+        raise InputError(
+            f"The formula has {count(len(design.terms), 'coefficient')} "
+            f"({name_labels(design.terms)}) but the table has only "
+            f"{count(len(matrix), 'direct estimate')}. There must be more estimates than "
+            "coefficients: use fewer terms or more areas."
+        )
+    if (dependent := _dependent_columns(matrix)).any():
+        _require_sampled_levels(design, sampled)
+        raise _collinearity_error(np.array(design.terms), dependent, ~matrix.any(axis=0))
+
+
+def _require_estimates(observed: Mask, layout: Layout) -> None:
+    if not observed.any():
+        raise InputError("No row has a direct estimate that can be used, so nothing can be fitted.")
+    if layout.outcomes is None:
+        return
+    seen = layout.cell_of_row[observed] // layout.n_times
+    if (empty := np.bincount(seen, minlength=layout.n_outcomes) == 0).any():
+        raise InputError(
+            f"Outcome {name_labels(layout.outcomes[empty])} of {show(layout.outcome)} has no "
+            "direct estimate in any area. Remove its rows."
+        )
+
+
+def _dependent_columns(matrix: Floats) -> Mask:
+    """The columns that take part in a linear dependence, whatever their units."""
+    peak = np.abs(matrix).max(axis=0)
+    if not peak.all():
+        return np.asarray(peak == 0)
+    triangle = np.linalg.qr(matrix / peak, mode="r")
+    _, singular, directions = np.linalg.svd(triangle / np.linalg.norm(triangle, axis=0))
+    null_space = directions[singular < _SINGULAR * singular[0]]
+    return np.asarray(np.linalg.norm(null_space, axis=0) > 1e-7)
+
+
+def _require_sampled_levels(design: Design, sampled: Mask) -> None:
+    for name, values in design.factors.items():
+        if len(unseen := values[~values.isin(values[sampled])].unique()):
+            raise InputError(
+                f"Level {name_labels(unseen)} of {show(name)} occurs only in rows without a direct "
+                "estimate, so its coefficient cannot be estimated. Merge it with another level, "
+                "drop the term, or remove these rows."
+            )
+
+
+def _collinearity_error(terms: np.ndarray, dependent: Mask, zero: Mask) -> InputError:
+    if zero.any():
+        return InputError(
+            f"Column {name_labels(terms[zero])} of the model is zero in every row with a direct "
+            "estimate, so its coefficient cannot be estimated. Drop the term or merge levels."
+        )
+    return InputError(
+        f"Columns {name_labels(terms[dependent], limit=12)} of the model are collinear over the "
+        "rows with a direct estimate: one is a combination of the others. Drop one of these terms."
+    )

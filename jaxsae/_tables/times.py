@@ -1,0 +1,105 @@
+"""The order of time labels, and their positions on a regular grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, warn
+from jaxsae._tables.columns import parse_numbers
+from jaxsae._tables.messages import Floats, Integers, name_labels, show
+
+_GRID_TOLERANCE = 1e-6  # in steps
+
+
+class TimeGrid(NamedTuple):
+    """`order` sorts the labels; `positions` and `values` are in that sorted order."""
+
+    order: Integers
+    positions: Floats | None
+    values: Floats
+
+
+def place_times(labels: pd.Index, column: str) -> TimeGrid:
+    """Put distinct time labels on their grid."""
+    if isinstance(labels, pd.CategoricalIndex):
+        plain = pd.Index(labels.tolist())
+        if labels.ordered and not _has_own_spacing(labels.categories):
+            return _counted_grid(np.asarray(labels.codes, dtype=np.int64), step=1)
+        labels = plain
+    if isinstance(labels, pd.PeriodIndex):
+        return _counted_grid(np.array([period.ordinal for period in labels]))
+    if labels.inferred_type in ("datetime64", "datetime", "date"):
+        return _counted_grid(_count_dates(labels))
+    return _numeric_grid(labels, column)
+
+
+def _has_own_spacing(categories: pd.Index) -> bool:
+    """Ordered categories that are years or dates still leave a gap where one is skipped."""
+    if isinstance(categories, pd.DatetimeIndex | pd.PeriodIndex):
+        return categories.is_monotonic_increasing
+    numbers = parse_numbers(categories)
+    return bool(np.isfinite(numbers).all() and (np.diff(numbers) > 0).all())
+
+
+def _count_dates(labels: pd.Index) -> Integers:
+    """Count in months where the dates allow it, since months and years differ in length."""
+    stamps = pd.DatetimeIndex([pd.Timestamp(label).tz_localize(None) for label in labels])
+    months = np.asarray(stamps.year * 12 + stamps.month, dtype=np.int64)
+    same_day = stamps.day.nunique() == 1 or stamps.is_month_end.all()
+    if same_day and len(set(months)) == len(months):
+        return months
+    if not stamps.is_unique:  # the hour that repeats when clocks go back
+        stamps = pd.to_datetime(labels, utc=True).tz_localize(None)
+    return stamps.to_numpy().astype(np.int64)
+
+
+def _counted_grid(counts: Integers, step: int | None = None) -> TimeGrid:
+    order = np.argsort(counts)
+    offsets = counts[order] - counts.min()
+    positions = (offsets // (step or max(np.gcd.reduce(offsets), 1))).astype(float)
+    return TimeGrid(order, positions, positions)
+
+
+def _numeric_grid(labels: pd.Index, column: str) -> TimeGrid:
+    numbers = parse_numbers(labels)
+    _require_distinct_numbers(numbers, labels, column)
+    order = np.argsort(numbers)
+    values = numbers[order]
+    if (values != np.round(values)).any() or np.abs(values).max() > 2**53:
+        return TimeGrid(order, _fractional_positions(values), values)
+    _warn_of_packed_dates(values, column)
+    return TimeGrid(order, _counted_grid(values.astype(np.int64)).positions, values)
+
+
+def _fractional_positions(values: Floats) -> Floats | None:
+    """Positions in units of the smallest spacing, or None if the times are irregular."""
+    steps = (values - values[0]) / np.diff(values).min(initial=np.inf)
+    positions = np.round(steps)
+    return positions if np.abs(steps - positions).max() < _GRID_TOLERANCE else None
+
+
+def _require_distinct_numbers(numbers: Floats, labels: pd.Index, column: str) -> None:
+    if (unread := ~np.isfinite(numbers)).any():
+        raise InputError(
+            f"Time column {show(column)} has {name_labels(labels[unread])}, whose order and "
+            "spacing are unknown. Use numbers, dates (pandas.to_datetime), pandas Periods or "
+            "an ordered categorical."
+        )
+    if (same := pd.Index(numbers).duplicated(keep=False)).any():
+        raise InputError(
+            f"Time column {show(column)} spells one time in several ways: "
+            f"{name_labels(labels[same])}. Use one spelling."
+        )
+
+
+def _warn_of_packed_dates(values: Floats, column: str) -> None:
+    """From 201912 to 202001 is one month, but 89 steps as numbers."""
+    for pattern, months in (("YYYYMM", values), ("YYYYMMDD", values // 100)):
+        years, month = np.divmod(months, 100)
+        calendar = (years >= 1800) & (years <= 2200) & (month >= 1) & (month <= 12)
+        if calendar.all() and np.ptp(month) > 0 and (np.ptp(years) > 0 or pattern == "YYYYMMDD"):
+            warn(
+                f"Time column {show(column)} looks like {pattern} codes but is read as plain "
+                "numbers, which puts false gaps between periods. Use dates or pandas Periods."
+            )
