@@ -1,0 +1,5 @@
+"""The benchmark cases. Each topic is a module with a CASES list, registered here."""
+
+from benchmarks import fay_herriot
+
+CASES = {case.name: case for topic in [fay_herriot] for case in topic.CASES}

@@ -1,0 +1,63 @@
+"""What a benchmark case is, and how one is measured."""
+
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+WARM_RUNS = 3
+
+
+class Job(NamedTuple):
+    """The work to time. `run` returns only when its result is ready, and raises if it is bad."""
+
+    run: Callable[[], None]
+    size: str
+    replicates: int | None = None
+
+
+class Floor(NamedTuple):
+    """The C yardstick for a replicate, and the most times its time that a case may take."""
+
+    areas: int
+    coefficients: int
+    target: float
+
+
+@dataclass(frozen=True)
+class Case:
+    """`prepare(quick)` builds the inputs, untimed; with `quick` it makes the job smaller."""
+
+    name: str
+    prepare: Callable[[bool], Job]
+    floor: Floor | None = None
+
+
+class Measurement(NamedTuple):
+    size: str
+    replicates: int | None
+    cold_seconds: float
+    warm_seconds: float
+    peak_megabytes: float
+
+
+def measure(case: Case, *, quick: bool) -> Measurement:
+    """Time a case. Cold time and peak memory mean something only in a new process."""
+    job = case.prepare(quick)
+    cold = _seconds(job.run)
+    warm = statistics.median(_seconds(job.run) for _ in range(1 if quick else WARM_RUNS))
+    return Measurement(job.size, job.replicates, cold, warm, _peak_megabytes())
+
+
+def _seconds(run: Callable[[], None]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def _peak_megabytes() -> float:
+    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e6
