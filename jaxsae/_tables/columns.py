@@ -27,7 +27,7 @@ class Columns:
         self._require_one(name, role)
         column = self._table[name]
         if isinstance(column, pd.Series):
-            return column.reset_index(drop=True).copy()
+            return pd.Series(column.array, dtype=column.dtype, name=column.name, copy=True)
         return _foreign_column(column).rename(column.name)
 
     def _require_one(self, name: object, role: str) -> None:
@@ -46,7 +46,7 @@ class Columns:
 
 
 def _foreign_table(table: Any) -> Any:
-    import narwhals.stable.v1 as nw
+    import narwhals.stable.v2 as nw
 
     try:
         return nw.from_native(table, eager_only=True)
@@ -59,7 +59,7 @@ def _foreign_table(table: Any) -> Any:
 
 def _foreign_column(column: Any) -> pd.Series:
     """Convert through NumPy and lists, since `to_pandas` would need pyarrow."""
-    import narwhals.stable.v1 as nw
+    import narwhals.stable.v2 as nw
 
     dtype, complete = column.dtype, column.null_count() == 0
     if dtype == nw.Enum:

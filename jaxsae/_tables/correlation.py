@@ -92,7 +92,7 @@ def _from_frame(frame: pd.DataFrame, layout: Layout) -> Floats:
     rows, columns = (match_labels(layout.outcomes, axis) for axis in frame.axes)
     if (absent := (rows < 0) | (columns < 0)).any():
         raise InputError(
-            f"outcome_correlation has no row or no column for {name_labels(layout.outcomes[absent])}."
+            f"outcome_correlation lacks a row or column for {name_labels(layout.outcomes[absent])}."
         )
     matrix = matrix_values(frame, "outcome_correlation")[np.ix_(rows, columns)]
     deviations = [matrix - matrix.T, np.diag(matrix) - 1, np.maximum(np.abs(matrix) - 1, 0)]

@@ -164,8 +164,8 @@ def require_semidefinite(correlation: Floats, layout: Layout, name: str) -> None
     )
 
 
-def refuse_areas(faulty: Mask, layout: Layout, problem: str, remedy: str) -> None:
+def refuse_areas(faulty: Mask | np.bool_, layout: Layout, problem: str, remedy: str) -> None:
     """Raise an error that names the faulty areas, if there are any."""
-    if faulty.any():
-        areas = f"{count(int(faulty.sum()), 'area')} ({name_labels(layout.areas[faulty])})"
-        raise InputError(f"{problem} in {areas}. {remedy}")
+    if len(areas := layout.areas[np.flatnonzero(faulty)]):
+        found = f"{count(len(areas), 'area')} ({name_labels(areas)})"
+        raise InputError(f"{problem} in {found}. {remedy}")

@@ -85,7 +85,7 @@ def build_design(side: Side, covariates: dict[str, Covariate], layout: Layout) -
 def _prepare(covariate: Covariate, rows: Integers, keys: pd.DataFrame) -> Any:
     """The given rows of a column, in a plain dtype that formulaic treats as it should."""
     column, roles = covariate.values.take(rows), covariate.roles
-    if column.dtype == object or column.dtype.kind == "O":
+    if column.dtype.kind == "O":
         column = _infer_dtype(column)
     if "factor" in roles or ("term" in roles and not is_numeric(column)):
         _require_few_levels(column)

@@ -11,6 +11,7 @@ import uuid
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -45,12 +46,18 @@ def read_csv(path: str | os.PathLike[str], *, text_columns: Iterable[str] = ()) 
             dtype=dict.fromkeys(as_text, str),
             keep_default_na=False,
             na_values={name: _MISSING for name in header if name not in as_text},
-            float_precision="round_trip",
             index_col=False,
             low_memory=False,
+            **_exact_floats(),
         )
     except ValueError as error:
         raise InputError(f"{path} is not valid CSV: {error}") from None
+
+
+def _exact_floats() -> dict[str, Any]:
+    """pandas 3.1 reads floats exactly by default, and deprecates the option."""
+    version = tuple(int(part) for part in pd.__version__.split(".")[:2])
+    return {"float_precision": "round_trip"} if version < (3, 1) else {}
 
 
 def _read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -76,8 +83,7 @@ def _decode(data: bytes, path: object) -> str:
         ) from None
     if not text.strip():
         raise InputError(f"{path} is empty.")
-    # pandas misplaces fields after a blank line in a file whose lines end in a bare return.
-    return text if "\n" in text else text.replace("\r", "\n")
+    return text if "\n" in text else text.replace("\r", "\n")  # old Mac line ends
 
 
 def _require_commas(text: str, path: object) -> None:

@@ -68,6 +68,8 @@ def _parse(formula: str) -> ParsedFormula:
             "as I(a + b), and a name with spaces or signs in backticks; for several outcomes, "
             "stack them in one column and use outcome=."
         )
+    if left[0] in right:
+        raise InputError(f"The formula {show(formula)} has its response among the covariates.")
     if len(right) == 0:
         raise InputError(f"The formula {show(formula)} has no term. For a mean alone use '~ 1'.")
     return ParsedFormula(left[0].factors[0].expr, _side(left), _side(right))
@@ -79,7 +81,7 @@ def _run_parser(formula: str) -> Any:
     try:
         return Formula(formula)
     except Exception as error:  # formulaic lets Python's own syntax errors through
-        reason = str(error).partition("\n")[0].rstrip(".")
+        reason = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
         raise InputError(
             f"Cannot read the formula {show(formula)}: {reason}. List each covariate, and put a "
             "name with spaces or signs in backticks, as in `Median income (%)`."

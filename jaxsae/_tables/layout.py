@@ -88,7 +88,7 @@ def _read_key(column: pd.Series) -> pd.Series:
 
 
 def _require_unique(keys: pd.DataFrame) -> None:
-    if not keys.duplicated().any():
+    if keys.iloc[:, 0].is_unique or not keys.duplicated().any():
         return
     first_of_several = (keys.duplicated(keep=False) & ~keys.duplicated()).to_numpy()
     raise InputError(

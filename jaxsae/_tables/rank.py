@@ -1,6 +1,7 @@
 """Whether the rows with a direct estimate determine every coefficient."""
 
 import numpy as np
+import pandas as pd
 
 from jaxsae._errors import InputError
 from jaxsae._tables.design import Design
@@ -26,7 +27,7 @@ def require_estimable(design: Design, observed: Mask, layout: Layout) -> None:
         )
     if (dependent := _dependent_columns(matrix)).any():
         _require_sampled_levels(design, sampled)
-        raise _collinearity_error(np.array(design.terms), dependent, ~matrix.any(axis=0))
+        raise _collinearity_error(pd.Index(design.terms), dependent, matrix)
 
 
 def _require_estimates(observed: Mask, layout: Layout) -> None:
@@ -63,8 +64,8 @@ def _require_sampled_levels(design: Design, sampled: Mask) -> None:
             )
 
 
-def _collinearity_error(terms: np.ndarray, dependent: Mask, zero: Mask) -> InputError:
-    if zero.any():
+def _collinearity_error(terms: pd.Index, dependent: Mask, matrix: Floats) -> InputError:
+    if len(zero := np.flatnonzero(~matrix.any(axis=0))):
         return InputError(
             f"Column {name_labels(terms[zero])} of the model is zero in every row with a direct "
             "estimate, so its coefficient cannot be estimated. Drop the term or merge levels."
