@@ -1,5 +1,7 @@
 """Measure jaxsae's time and memory, and print the results as a Markdown table.
 
+Run it where jaxsae is installed, for example: .venv/bin/python scripts/benchmark.py
+
 Each case runs in a process of its own with the compilation cache off. Cold is the first call,
 which compiles; warm is the median of the calls after it; peak is the resident memory of the whole
 process. Times are wall-clock on all cores, while the C floor uses one core.
