@@ -1,0 +1,25 @@
+"""The exception and the warning that jaxsae raises, shared by every layer."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = Path(__file__).parent
+
+
+class InputError(ValueError):
+    """The data or the options cannot be used; the message names the cause."""
+
+
+class JaxsaeWarning(UserWarning):
+    """A result was computed but needs the user's attention. Base of all jaxsae warnings."""
+
+
+def warn(message: str) -> None:
+    """Issue a JaxsaeWarning that points at the caller's line, however deep the call."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxsaeWarning, stacklevel=level)

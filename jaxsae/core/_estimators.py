@@ -1,0 +1,78 @@
+"""Estimators of the variance parameters: what each minimises, and its first two moments."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsae._errors import InputError
+from jaxsae.core._likelihood import Terms, derivatives, expected_information, terms_at
+from jaxsae.core._linalg import in_null_space, pseudo_inverse
+from jaxsae.core._problem import Problem
+
+
+class Uncertainty(NamedTuple):
+    """The asymptotic covariance and bias of an estimator of theta; None for no bias."""
+
+    covariance: Array
+    bias: Array | None
+    unidentified: Array
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Maximum likelihood, restricted or not. Other estimators override its two methods."""
+
+    restricted: bool
+    restricted_information: bool = False
+
+    def objective(self, problem: Problem, theta: Array, terms: Terms) -> Array:
+        """The function to minimise, on the scale of a deviance."""
+        return terms.deviance(restricted=self.restricted)
+
+    def uncertainty(self, problem: Problem, theta: Array) -> Uncertainty:
+        information = expected_information(problem, theta, restricted=self.restricted_information)
+        covariance = pseudo_inverse(information)
+        bias = None
+        if not self.restricted:
+            # The ML score lacks the term that REML adds, so this is its expected value.
+            slope = jax.grad(lambda at: terms_at(problem, at).design_logdet)(theta)
+            bias = covariance @ slope / 2
+        return Uncertainty(covariance, bias, in_null_space(information))
+
+
+@dataclass(frozen=True)
+class _Moment(Estimator):
+    """Fay and Herriot's root of y'Py = m - p, with the moments of Datta, Rao and Smith (2005)."""
+
+    def objective(self, problem: Problem, theta: Array, terms: Terms) -> Array:
+        freedom = problem.observations - len(problem.offset)
+        return (terms.quadratic - freedom) ** 2 / (2 * freedom)
+
+    def uncertainty(self, problem: Problem, theta: Array) -> Uncertainty:
+        areas = problem.observations
+        _, slope, curvature = derivatives(lambda at: terms_at(problem, at).logdet, theta)
+        bias = 2 * (-areas * curvature[0] - slope**2) / slope**3
+        return Uncertainty(2 * areas / slope[None] ** 2, bias, jnp.zeros(1, bool))
+
+
+LIKELIHOOD_METHODS = ("reml", "ml")
+_FAY_HERRIOT_ESTIMATORS = {"moment": _Moment(restricted=False)}
+FAY_HERRIOT_METHODS = (*LIKELIHOOD_METHODS, *_FAY_HERRIOT_ESTIMATORS)
+
+
+def choose_estimator(method: str, information: str | None, *, fay_herriot: bool) -> Estimator:
+    """The estimator for a method. By default only REML outside Fay-Herriot takes P for V^-1."""
+    methods = FAY_HERRIOT_METHODS if fay_herriot else LIKELIHOOD_METHODS
+    if method not in methods:
+        raise InputError(f"method must be one of {methods} for this model; got {method!r}.")
+    if information not in (None, *LIKELIHOOD_METHODS):
+        raise InputError(f"information must be 'reml' or 'ml'; got {information!r}.")
+    if method in _FAY_HERRIOT_ESTIMATORS:
+        if information is not None:
+            raise InputError(f"information= applies to 'reml' and 'ml', not to {method!r}.")
+        return _FAY_HERRIOT_ESTIMATORS[method]
+    information = information or ("ml" if fay_herriot else method)
+    return Estimator(restricted=method == "reml", restricted_information=information == "reml")

@@ -1,0 +1,92 @@
+"""The likelihood with the coefficients profiled out, and the expected information."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsae.core._linalg import invert
+from jaxsae.core._problem import Problem
+
+
+class Terms(NamedTuple):
+    """The parts of a deviance: log |V|, log |X'V^-1 X| and y'Py."""
+
+    logdet: Array
+    design_logdet: Array
+    quadratic: Array
+
+    def logdets(self, *, restricted: bool) -> Array:
+        return self.logdet + self.design_logdet if restricted else self.logdet
+
+    def deviance(self, *, restricted: bool) -> Array:
+        """Minus twice the log-likelihood, up to a constant."""
+        return self.logdets(restricted=restricted) + self.quadratic
+
+
+class Regression(NamedTuple):
+    """Generalised least squares at a given G, in the working basis."""
+
+    coefficients: Array
+    covariance: Array
+    terms: Terms
+
+
+def regress(problem: Problem, G: Array) -> Regression:
+    moments = problem.solver.moments(G, problem.y)
+    covariance, design_logdet = invert(moments.xx)
+    coefficients = (covariance * moments.xy).sum(1)
+    quadratic = moments.yy - (coefficients * moments.xy).sum()
+    return Regression(coefficients, covariance, Terms(moments.logdet, design_logdet, quadratic))
+
+
+def terms_at(problem: Problem, theta: Array) -> Terms:
+    return regress(problem, problem.covariance(theta)).terms
+
+
+def log_likelihood(problem: Problem, terms: Terms, *, restricted: bool) -> Array:
+    """With its constant, and for the user's design matrix rather than the working one."""
+    constant = problem.observations * math.log(2 * math.pi)
+    if restricted:
+        constant -= len(problem.offset) * math.log(2 * math.pi) + 2 * problem.basis_logdet
+    return -(constant + terms.deviance(restricted=restricted)) / 2
+
+
+def coefficients_of(problem: Problem, regression: Regression) -> tuple[Array, Array]:
+    """The coefficients of the user's design matrix, and their covariance."""
+    basis = problem.basis
+    coefficients = basis @ (problem.offset + regression.coefficients)
+    return coefficients, basis @ regression.covariance @ basis.T
+
+
+def derivatives(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
+    """The value, gradient and Hessian of a scalar function."""
+
+    def value_and_gradient(at: Array) -> tuple[Array, Array]:
+        if len(at) > 1:
+            return jax.value_and_grad(function)(at)
+        value, slope = jax.jvp(function, (at,), (jnp.ones(1),))
+        return value, slope[None]
+
+    def gradient_and_rest(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = value_and_gradient(at)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(gradient_and_rest, has_aux=True)(point)
+    return value, gradient, (hessian + hessian.T) / 2
+
+
+def expected_information(problem: Problem, theta: Array, *, restricted: bool) -> Array:
+    """tr(P V_j P V_k) / 2, with V^-1 for P unless restricted.
+
+    That is minus half the Hessian of the log determinants along the tangent plane of G.
+    """
+    G, tangent = jax.linearize(problem.covariance, theta)
+
+    def logdets(step: Array) -> Array:
+        return regress(problem, G + tangent(step)).terms.logdets(restricted=restricted)
+
+    return -derivatives(logdets, jnp.zeros_like(theta))[2] / 2

@@ -1,0 +1,106 @@
+"""A model and its data, conditioned once so that units, offsets and zeros do no harm."""
+
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsae.core._data import AreaData, as_blocks
+from jaxsae.core._effects import Effects, covariance_at
+from jaxsae.core._linalg import diagonal, diagonal_matrix, orthonormaliser, outer
+from jaxsae.core._solvers import BlockSolver, choose_solver
+from jaxsae.core._space import Space, search_space
+
+# Sampling variances below this share of the typical one are made up by a nugget. The share
+# balances the bias of the nugget against the rounding error of the score at G = 0.
+_VARIANCE_FLOOR = 1e-7
+_SINGULARITY_GUARD = 1e-10
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """The model y = X b + u + e in working form.
+
+    `covariates` is X @ basis, orthonormal under rough weights. `y` is what is left of the direct
+    estimates after the rough fit `covariates @ offset`, and zero where there are none.
+    """
+
+    effects: Effects = field(metadata={"static": True})
+    y: Array
+    covariates: Array
+    basis: Array
+    basis_logdet: Array
+    offset: Array
+    times: Array
+    solver: BlockSolver
+    space: Space
+
+    def covariance(self, theta: Array) -> Array:
+        return covariance_at(self.effects, theta, self.times, self.y.shape[1])
+
+    def with_response(self, y: Array) -> "Problem":
+        """The same design with new direct estimates, given as departures from `baseline`."""
+        return replace(self, y=y * self.solver.observed)
+
+    @property
+    def baseline(self) -> Array:
+        return self.covariates @ self.offset
+
+    @property
+    def observations(self) -> Array:
+        return self.solver.observed.sum()
+
+
+def prepare(effects: Effects, data: AreaData) -> Problem:
+    direct, covariates, sampling, times = as_blocks(data)
+    observed = ~jnp.isnan(direct)
+    direct = jnp.where(observed, direct, 0)
+    sampling = _observed_covariance(sampling, observed)
+    variances = lax.stop_gradient(diagonal(sampling))
+    typical = _typical_variances(variances)
+
+    # Any fixed basis and offset give the same fit, so no derivative flows through them.
+    weights = observed / (variances + jnp.where(jnp.isnan(typical), 1, typical))
+    weighted = lax.stop_gradient(covariates) * jnp.sqrt(weights)[..., None]
+    basis, basis_logdet = orthonormaliser(weighted.reshape(direct.size, -1))
+    covariates = covariates @ basis
+    offset = lax.stop_gradient(jnp.einsum("itp,it->p", covariates, weights * direct))
+    y = (direct - covariates @ offset) * observed
+
+    spread = _residual_variances(lax.stop_gradient(y), observed, covariates.shape[-1])
+    typical = jnp.where(jnp.isnan(typical), jnp.where(spread > 0, spread, 1), typical)
+    floor = _VARIANCE_FLOOR * jnp.clip(spread, 1e-6 * typical, typical)
+    nugget = jnp.maximum(floor - variances, 0) * observed
+    if jnp.ndim(data.sampling) == 3:
+        nugget += _SINGULARITY_GUARD * variances
+    solver = choose_solver(
+        observed.astype(float), covariates * observed[..., None], sampling, nugget
+    )
+    smallest = jnp.min(variances, axis=0, where=observed, initial=jnp.inf)
+    small = jnp.clip(smallest, 1e-3 * typical, typical)
+    space = search_space(effects, lax.stop_gradient(times), small, 2 * spread + typical)
+    return Problem(effects, y, covariates, basis, basis_logdet, offset, times, solver, space)
+
+
+def _observed_covariance(sampling: Array, observed: Array) -> Array:
+    if sampling.ndim == 2:
+        sampling = diagonal_matrix(jnp.where(observed, sampling, 0))
+    sampling = jnp.where(outer(observed), sampling, 0)
+    return jnp.where(diagonal(sampling)[..., None] < 0, jnp.nan, sampling)
+
+
+def _typical_variances(variances: Array) -> Array:
+    """The median positive sampling variance of each cell; NaN if there is none at all."""
+    counts = (variances > 0).sum(0)
+    ordered = jnp.sort(jnp.where(variances > 0, variances, jnp.inf), axis=0)
+    medians = ordered[counts // 2, jnp.arange(len(counts))]
+    return jnp.where(counts > 0, medians, jnp.exp(jnp.log(medians).mean(where=counts > 0)))
+
+
+def _residual_variances(y: Array, observed: Array, columns: int) -> Array:
+    counts = observed.sum(0)
+    overall = (y**2).sum() / counts.sum()
+    by_cell = jnp.where(counts > 1, (y**2).sum(0) / jnp.maximum(counts, 1), overall)
+    return by_cell * counts.sum() / (counts.sum() - columns)

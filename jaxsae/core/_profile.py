@@ -1,0 +1,42 @@
+"""The likelihood of scalar areas on a fixed grid, for many responses at the cost of two products."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsae.core._likelihood import Terms, regress
+from jaxsae.core._linalg import square_root
+from jaxsae.core._problem import Problem
+
+_MAX_ENTRIES = 20_000_000
+
+
+class Profile(NamedTuple):
+    """What the likelihood at K values of theta owes to the design alone."""
+
+    logdet: Array  # (K,)
+    design_logdet: Array  # (K,)
+    weights: Array  # (m, K)
+    projections: Array  # (m, p, K): V^-1 X times a square root of (X'V^-1 X)^-1
+
+    def terms(self, y: Array) -> Terms:
+        explained = jnp.tensordot(y[:, 0], self.projections, 1)
+        quadratic = y[:, 0] ** 2 @ self.weights - (explained**2).sum(0)
+        return Terms(self.logdet, self.design_logdet, quadratic)
+
+
+def tabulate(problem: Problem, thetas: Array) -> Profile | None:
+    """The profile at `thetas`, or None where it does not apply or would not fit in memory."""
+    if problem.y.shape[1] > 1 or problem.covariates.size * len(thetas) > _MAX_ENTRIES:
+        return None
+
+    def at(theta: Array) -> Profile:
+        G = problem.covariance(theta)
+        _, covariance, terms = regress(problem, G)
+        weights = problem.solver.inverse(G)[:, 0]
+        projections = weights * problem.solver.design[:, 0] @ square_root(covariance)
+        return Profile(terms.logdet, terms.design_logdet, weights[:, 0], projections)
+
+    return jax.tree.map(lambda array: jnp.moveaxis(array, 0, -1), lax.map(at, thetas))
