@@ -57,3 +57,21 @@ def x64():
 
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever JAX lowers a program, even one found in the disk cache."""
+    import jax.monitoring
+
+    events = []
+
+    def record(event, _duration, **_details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    jax.jit(lambda x: x + 1)(1)
+    assert events, "JAX no longer reports compilations this way"
+    yield events
+    jax.monitoring.unregister_event_duration_listener(record)

@@ -182,7 +182,7 @@ class FayHerriotFit(NamedTuple):
     mse: np.ndarray
 
 
-def fay_herriot(y, X, psi, method="reml"):
+def fay_herriot(y, X, psi, method="reml", grid_points=400):
     """The Fay-Herriot fit in scalar closed forms, by "reml", "ml" or "moment".
 
     `y` is (m,) with NaN for unsampled areas, `X` is (m, p), and the sampling variances `psi` of
@@ -191,7 +191,7 @@ def fay_herriot(y, X, psi, method="reml"):
     y, X, psi = (np.asarray(array, dtype=float) for array in (y, X, psi))
     seen = ~np.isnan(y)
     sample = y[seen], X[seen], psi[seen]
-    sigma2 = fay_herriot_variance(*sample, method)
+    sigma2 = fay_herriot_variance(*sample, method, grid_points)
     w, beta, Q, residual = _weighted_fit(sigma2, *sample)
     variance, bias = _variance_and_bias(w, X[seen], Q, method)
     weight, estimate = np.zeros(len(y)), X @ beta
@@ -206,11 +206,11 @@ def fay_herriot(y, X, psi, method="reml"):
     return FayHerriotFit(sigma2, beta, Q, loglik, estimate, g1, g2, g3, mse)
 
 
-def fay_herriot_variance(y, X, psi, method):
+def fay_herriot_variance(y, X, psi, method, grid_points=400):
     """sigma2_v of sampled areas, to a relative 1e-12; the global maximum for a likelihood."""
     # Every estimating equation is negative beyond this.
     upper = 10 * (np.sum((y - X @ np.linalg.lstsq(X, y)[0]) ** 2) + psi.max())
-    grid = np.append(0.0, np.geomspace(1e-4 * psi.min(), upper, 400))
+    grid = np.append(0.0, np.geomspace(1e-4 * psi.min(), upper, grid_points))
 
     def equation(sigma2):
         return _estimating_equation(sigma2, y, X, psi, method)

@@ -65,7 +65,7 @@ class Variance(Parameter):
         return 0.0, math.inf
 
     def entries_at(self, coordinates: Array, scales: Scales) -> Array:
-        # Linear near zero, which is reached exactly; logarithmic beyond, where a deviance is convex.
+        # Linear near zero, to reach it exactly; then logarithmic, to make the deviance convex.
         return scales.small * jnp.expm1(coordinates)
 
     def coordinates_of(self, entries: Array, scales: Scales) -> Array:

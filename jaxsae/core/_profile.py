@@ -1,4 +1,4 @@
-"""The likelihood of scalar areas on a fixed grid, for many responses at the cost of two products."""
+"""The likelihood of scalar areas on a fixed grid, at two matrix products for many responses."""
 
 from typing import NamedTuple
 

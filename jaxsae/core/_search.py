@@ -15,7 +15,7 @@ from jaxsae.core._problem import Problem
 from jaxsae.core._profile import Profile, tabulate
 
 _TOLERANCE = 1e-8
-# A replicate ends within about this many standard errors of its optimum: far below Monte Carlo error.
+# A replicate ends about this many standard errors from its optimum, far below Monte Carlo error.
 _REPLICATE_TOLERANCE = 1e-5
 # A later start replaces an earlier one only if it is better by more than rounding.
 _IMPROVEMENT = 1e-7

@@ -1,0 +1,30 @@
+"""The columns that every table of results shares."""
+
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxsae._errors import InputError
+from jaxsae._tables.messages import is_number
+
+Columns = dict[str, np.ndarray]
+
+
+def require_level(level: float) -> float:
+    if not is_number(level) or not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def normal_interval(estimate: np.ndarray, se: np.ndarray, level: float) -> Columns:
+    margin = NormalDist().inv_cdf(0.5 + level / 2) * se
+    return {"lower": estimate - margin, "upper": estimate + margin}
+
+
+def estimate_columns(estimate: np.ndarray, mse: np.ndarray, level: float) -> Columns:
+    """From `estimate` to `upper`, with a normal interval. An estimate of 0 has infinite CV."""
+    se = np.sqrt(mse)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        cv = np.where(se == 0, 0.0, se / np.abs(estimate))
+    columns = {"estimate": estimate, "mse": mse, "se": se, "cv": cv}
+    return columns | normal_interval(estimate, se, level)

@@ -1,0 +1,71 @@
+"""The Fay-Herriot model."""
+
+from typing import Any
+
+import pandas as pd
+
+from jaxsae._models.model import Model
+from jaxsae._tables import build_table
+from jaxsae.core import fay_herriot
+
+
+class FayHerriot(Model):
+    """The basic area-level model of Fay and Herriot (1979).
+
+        y_i = x_i'b + v_i + e_i,   v_i ~ N(0, sigma2_v),   e_i ~ N(0, psi_i) with psi_i known
+
+    Args:
+        formula: Such as "y ~ x + C(region)". Its terms are evaluated as Python code.
+        table: A pandas or polars DataFrame with a row for each area. An area whose direct
+            estimate is missing is predicted from the others.
+        area: The column that names the area.
+        se: The column of standard errors. Give one of `se`, `variance` and `moe`.
+        variance: The column of sampling variances.
+        moe: The column of margins of error.
+        moe_level: The confidence level of those margins.
+        missing_covariates: "error", or "exclude" to leave such rows out of the fit; they stay
+            in the output, empty.
+        zero_variance: "exact" keeps a direct estimate whose standard error is zero, with a
+            warning; "unsampled" predicts that row from the model.
+
+    Example:
+        >>> milk = jaxsae.datasets.milk()
+        >>> formula = "direct_est ~ C(major_area)"
+        >>> fit = FayHerriot(formula, milk, area="small_area", se="std_error").fit()
+    """
+
+    _title = "Fay-Herriot model"
+
+    def __init__(
+        self,
+        formula: str,
+        table: Any,
+        *,
+        area: str,
+        se: str | None = None,
+        variance: str | None = None,
+        moe: str | None = None,
+        moe_level: float = 0.90,
+        missing_covariates: str = "error",
+        zero_variance: str = "exact",
+    ) -> None:
+        arrays = build_table(
+            formula,
+            table,
+            area=area,
+            se=se,
+            variance=variance,
+            moe=moe,
+            moe_level=moe_level,
+            missing_covariates=missing_covariates,
+            zero_variance=zero_variance,
+        )
+        super().__init__(arrays, fay_herriot())
+
+    def _parameter_notes(self, parameters: pd.DataFrame) -> list[str]:
+        if not parameters["on_boundary"].any():
+            return []
+        return [
+            "sigma2_v is estimated at zero, so every estimate is the regression's alone and its "
+            'MSE may be too small. method="hb" averages over the plausible variances instead.'
+        ]
