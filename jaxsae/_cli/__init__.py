@@ -1,0 +1,34 @@
+"""The command line. Commands import the library when they run, so that help needs no JAX."""
+
+import typer
+
+import jaxsae
+from jaxsae._cli.console import as_command
+from jaxsae._cli.fit import fit
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(as_command(fit))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxsae {jaxsae.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: bool = typer.Option(
+        False, "--version", callback=_show_version, is_eager=True, help="Show the version."
+    ),
+) -> None:
+    """Area-level small area estimation. Results go to stdout, messages to stderr."""
+
+
+def main() -> None:
+    app(prog_name="jaxsae")

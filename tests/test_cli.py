@@ -1,0 +1,88 @@
+"""The command line, as a user runs it."""
+
+import io
+import subprocess
+import sys
+
+import dense
+import pandas as pd
+import pytest
+from synthetic import FORMULA, areas, arrays, assert_holds
+from typer.testing import CliRunner
+
+from jaxsae._cli import app
+
+
+def jaxsae(*arguments):
+    return CliRunner().invoke(app, [str(argument) for argument in arguments])
+
+
+def fit(table, tmp_path, *options):
+    table.to_csv(tmp_path / "in.csv", index=False)
+    columns = ["--formula", FORMULA, "--area", "area", "--se", "se"]
+    return jaxsae("fit", tmp_path / "in.csv", *columns, *options)
+
+
+def read(source):
+    return pd.read_csv(
+        source, dtype={"area": str, "fips": str}, keep_default_na=False, na_values=""
+    )
+
+
+def test_results_go_to_standard_output_and_codes_stay_text(tmp_path):
+    table = areas()
+    table.loc[:2, "area"] = ["01001", "NA", "1E5"]
+    result = fit(table, tmp_path)
+    found = read(io.StringIO(result.stdout))
+    assert list(found["area"]) == list(table["area"])
+    assert_holds(found, dense.fay_herriot(*arrays(table))._asdict(), 1e-7)
+    assert "sigma2_v" in result.stderr
+
+
+def test_counties_with_a_bootstrap(shared, tmp_path):
+    result = jaxsae(
+        *["fit", shared / "data" / "acs_county_2018.csv", "--area", "fips", "--se", "poverty_se"],
+        *["--formula", "poverty ~ poverty_2010 + bachelors_2010", "--bootstrap", 500],
+        *["--out", tmp_path / "out.csv"],
+    )
+    found = read(tmp_path / "out.csv")
+    assert (result.exit_code, result.stdout) == (0, "")
+    assert (len(found), found.loc[0, "fips"], found["direct"].isna().sum()) == (3142, "01001", 1)
+    assert (found["bootstrap_mse"] / found["mse"]).between(0.99, 1.01).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--se", "sse"], "Did you mean 'se'"),
+        (["--variance", "se"], "one of --se, --variance or --moe"),
+        (["--method", "best"], "method must be"),
+        (["--out", "no/such/folder/out.csv"], "Cannot write"),
+    ],
+)
+def test_bad_input_exits_2_with_its_cause(tmp_path, options, message):
+    result = fit(areas(), tmp_path, *options)
+    assert result.exit_code == 2
+    assert message in result.stderr
+
+
+def test_remedies_are_spelt_as_flags(tmp_path):
+    table = areas()
+    table.loc[3, "x1"] = None
+    assert "area='a003'" in fit(table, tmp_path).stderr
+    assert "--missing-covariates exclude" in fit(table, tmp_path).stderr
+    assert fit(table, tmp_path, "--missing-covariates", "exclude").exit_code == 0
+
+
+def test_the_input_is_never_overwritten(tmp_path):
+    assert fit(areas(), tmp_path, "--out", tmp_path / "in.csv").exit_code == 2
+    assert "x1" in read(tmp_path / "in.csv")
+
+
+def test_help_imports_no_jax():
+    command = [sys.executable, "-X", "importtime", "-m", "jaxsae", "fit", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "--formula" in done.stdout
+    assert "typer" in imported
+    assert not imported & {"jax", "pandas"}
