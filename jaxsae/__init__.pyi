@@ -4,7 +4,15 @@ from . import datasets as datasets
 from ._analyses.bootstrap import bootstrap as bootstrap
 from ._errors import InputError as InputError
 from ._errors import JaxsaeWarning as JaxsaeWarning
+from ._models.area_model import AreaModel as AreaModel
 from ._models.fay_herriot import FayHerriot as FayHerriot
 from ._models.fit import Fit as Fit
+from ._models.multivariate import MultivariateFayHerriot as MultivariateFayHerriot
+from ._models.temporal import Dynamic as Dynamic
+from ._models.temporal import RaoYu as RaoYu
+from ._models.temporal import Superordinate as Superordinate
+from .core import Effects as Effects
+from .core import Interval as Interval
+from .core import Variance as Variance
 
 __version__: str

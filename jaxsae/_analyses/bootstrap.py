@@ -1,7 +1,8 @@
 """The parametric bootstrap of the mean squared error."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +19,9 @@ from jaxsae._tables import require_count
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._compile import compiled
 from jaxsae.core._draws import draw_normal, response_root
-from jaxsae.core._effects import on_boundary
+from jaxsae.core._effects import report
 from jaxsae.core._estimators import Estimator
-from jaxsae.core._prediction import best_predictor, blup, known_parameter_error
+from jaxsae.core._prediction import best_predictor, blup, combine, known_parameter_error
 from jaxsae.core._problem import Problem, prepare
 from jaxsae.core._search import Hint, estimate, hint_for
 
@@ -63,30 +64,34 @@ class _World(NamedTuple):
     hint: Hint
     G: Array
     roots: Array
+    weights: Array | None
     g1: Array
+    reported: Array
 
 
 @compiled(static=1, once=True)
-def _world(effects: Effects, data: AreaData, theta: Array) -> _World:
+def _world(effects: Effects, data: AreaData, theta: Array, weights: Array | None) -> _World:
     problem = prepare(effects, data)
     G = problem.covariance(theta)
-    g1 = known_parameter_error(problem, G)
-    return _World(problem, hint_for(problem, theta), G, response_root(problem, theta), g1)
+    hint, roots = hint_for(problem, theta), response_root(problem, theta)
+    g1 = known_parameter_error(problem, G, weights)
+    return _World(problem, hint, G, roots, weights, g1, report(effects, theta))
 
 
 @dataclass(frozen=True)
 class _Refit:
     estimator: Estimator
+    fallback: bool = False
 
     def __call__(self, world: _World, index: Array, key: Array) -> Replicate:
         # The error of a predictor does not depend on the coefficients, so they are left at zero.
         problem = world.problem.with_response(draw_normal(key, world.roots))
-        found = estimate(self.estimator, problem, world.hint)
+        found = estimate(self.estimator, problem, world.hint, fallback=self.fallback)
         best = best_predictor(problem, world.G, jnp.zeros_like(problem.offset))
         summed = {
-            "excess": (blup(problem, found.theta) - best) ** 2,
-            "shift": found.theta - world.hint.theta,
-            "on_boundary": on_boundary(problem.effects, found.theta),
+            "excess": combine(blup(problem, found.theta) - best, world.weights) ** 2,
+            "shift": report(problem.effects, found.theta) - world.reported,
+            "on_boundary": problem.space.on_boundary(found.theta),
         }
         return Replicate(found.converged, summed, {})
 
@@ -96,6 +101,7 @@ def bootstrap(
     *,
     replicates: int = 1000,
     seed: int = 0,
+    contrast: Mapping[Any, float] | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
 ) -> Bootstrap:
@@ -112,6 +118,7 @@ def bootstrap(
         fit: A fitted model.
         replicates: How many replicates to run. Memory does not grow with this number.
         seed: A replicate's random numbers depend only on this and on its index.
+        contrast: Weights as for `fit.contrast`, to bootstrap that instead of each row.
         chunk_size: How many replicates run together. It affects speed and memory, not results.
         progress: Whether to show a progress bar; by default only on long interactive runs.
     """
@@ -120,17 +127,17 @@ def bootstrap(
     replicates, seed = require_replicates(replicates), require_seed(seed)
     if chunk_size is not None:
         chunk_size = require_count("chunk_size", chunk_size, 1)
-    model = fit.model
-    world = _world(model._effects, model._data, fit._theta)
-    job = Job(_Refit(fit._estimator), world, world.roots.size, seed)
+    target = fit._target(contrast)
+    world = _world(fit.model._effects, fit.model._data, fit._theta, target.weights)
+    kernel, retry = _Refit(fit._estimator), _Refit(fit._estimator, fallback=True)
+    job = Job(kernel, world, world.problem.footprint, seed, retry)
     tally = run(job, replicates, label="Bootstrap", chunk_size=chunk_size, progress=progress)
     notes = report_failures(tally)
 
     mse = np.maximum(world.g1, 0) + tally.mean("excess")
-    columns = estimate_columns(fit._estimate, mse, fit.level)
-    estimates = model._table.frame(
-        columns | {"mc_se": tally.error("excess"), "analytic_mse": fit._mse}
-    )
+    point, analytic = fit._moments(target)
+    columns = estimate_columns(point, mse, fit.level)
+    estimates = target.frame(columns | {"mc_se": tally.error("excess"), "analytic_mse": analytic})
     parameters = fit.variance_parameters[["estimate"]].assign(
         bias=tally.mean("shift"), se=tally.deviation("shift"), on_boundary=tally.mean("on_boundary")
     )

@@ -1,7 +1,7 @@
 """What a replicate computes, and how a range of replicates becomes one compiled call."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsae._batch.tally import Tally
+from jaxsae._batch.tally import Accumulator, Tally
 from jaxsae.core._compile import compiled
 
 
@@ -31,12 +31,14 @@ class Job:
     """`kernel` must be hashable and compare by value, so that an equal job is not compiled again.
 
     `footprint` is roughly how many floats one replicate works on; it sets the size of a chunk.
+    `retry` is a slower kernel that a failed replicate gets a second chance with.
     """
 
     kernel: Kernel
     shared: Any
     footprint: int
     seed: int
+    retry: Kernel | None = None
 
 
 def _replicate(kernel: Kernel, shared: Any, seed: Array, index: Array) -> Replicate:
@@ -58,7 +60,7 @@ def run_chunk(kernel: Kernel, size: int, shared: Any, seed: Any, span: Any) -> t
 
     summed = {name: masked(values, 0.0) for name, values in results.summed.items()}
     return (
-        ok.sum(),
+        ok,
         {name: values.sum(0) for name, values in summed.items()},
         {name: (values**2).sum(0) for name, values in summed.items()},
         {name: masked(values, np.nan) for name, values in results.kept.items()},
@@ -67,7 +69,13 @@ def run_chunk(kernel: Kernel, size: int, shared: Any, seed: Any, span: Any) -> t
 
 def tally_chunk(job: Job, size: int, start: int, stop: int) -> Tally:
     seed, span = np.uint64(job.seed), np.array([start, stop])
-    successes, sums, squares, kept = run_chunk(job.kernel, size, job.shared, seed, span)
+    ok, sums, squares, kept = run_chunk(job.kernel, size, job.shared, seed, span)
     count = stop - start
-    kept = {name: rows[:count] for name, rows in kept.items()}
-    return Tally(count, count - int(successes), sums, squares, kept)
+    failed = np.flatnonzero(~ok[:count])
+    tally = Tally(count, len(failed), sums, squares, {k: rows[:count] for k, rows in kept.items()})
+    if job.retry is None or not len(failed):
+        return tally
+    retries = Accumulator()
+    for index in (start + failed).tolist():
+        retries.add(tally_chunk(replace(job, kernel=job.retry, retry=None), 1, index, index + 1))
+    return tally.amended(failed, retries.total())

@@ -38,6 +38,15 @@ class Tally:
         """The Monte Carlo standard error of the mean."""
         return self.deviation(name) / np.sqrt(self.successes)
 
+    def amended(self, failed: np.ndarray, retried: "Tally") -> "Tally":
+        """With the outcome of a second run of the replicates that failed."""
+        kept = {name: rows.copy() for name, rows in self.kept.items()}
+        for name, rows in kept.items():
+            rows[failed] = retried.kept[name]
+        sums = {name: total + retried.sums[name] for name, total in self.sums.items()}
+        squares = {name: total + retried.squares[name] for name, total in self.squares.items()}
+        return Tally(self.count, retried.failures, sums, squares, kept)
+
 
 class Accumulator:
     """Adds up tallies in the order given, so that rounding does not depend on timing."""

@@ -1,11 +1,14 @@
 """What every fitted model offers, whichever way it was fitted."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxsae._models.columns import Columns
 from jaxsae._models.summary import Summary, summarise
+from jaxsae._tables import Target, read_target
 
 if TYPE_CHECKING:
     from jaxsae._models.model import Model
@@ -46,6 +49,35 @@ class Fit:
     def _facts(self) -> dict[str, str]:
         """What the summary says about this way of fitting."""
         raise NotImplementedError
+
+    def _contrast_columns(self, weights: np.ndarray) -> Columns:
+        """The columns of `estimates`, each (m, c), for (c, T) combinations of an area's cells."""
+        raise NotImplementedError
+
+    def _target(self, contrast: Mapping[Any, float] | None) -> Target:
+        return read_target(self.model._table, contrast)
+
+    def _moments(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate and the MSE of a target."""
+        if target.weights is None:
+            return self._estimate, self._mse
+        columns = self._contrast_columns(target.weights)
+        return columns["estimate"], columns["mse"]
+
+    def contrast(self, weights: Mapping[Any, float]) -> pd.DataFrame:
+        """A weighted sum over each area's outcomes or times, with its MSE.
+
+        Args:
+            weights: By outcome or by time, such as {"old": 1, "new": -1} or {2020: 0.5, 2021: 0.5}.
+                In a model with both, the result keeps the other as a key; or give weights by
+                (outcome, time).
+
+        Returns:
+            A table like `estimates`, with areas in the order in which the input first has them.
+        """
+        target = self._target({} if weights is None else weights)
+        assert target.weights is not None
+        return target.frame(self._contrast_columns(target.weights))
 
     def summary(self) -> Summary:
         """The model, its parameters and the gain in precision, as text or, in a notebook, HTML."""

@@ -1,22 +1,25 @@
 """The empirical best linear unbiased predictor, from the engine's arrays to tables."""
 
 import math
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
 from jaxsae._errors import InputError, warn
-from jaxsae._models.columns import estimate_columns, normal_interval
+from jaxsae._models.columns import Columns, estimate_columns, normal_interval
 from jaxsae._models.fit import Fit
 from jaxsae.core import MSE, AreaData, Effects, Status
 from jaxsae.core._compile import compiled
-from jaxsae.core._effects import on_boundary
+from jaxsae.core._effects import report, undefined
 from jaxsae.core._estimators import Estimator, Uncertainty
 from jaxsae.core._likelihood import coefficients_of, log_likelihood, regress
 from jaxsae.core._prediction import blup, second_order_mse
-from jaxsae.core._problem import prepare
+from jaxsae.core._problem import Problem, prepare
 from jaxsae.core._search import Estimate, estimate
 
 if TYPE_CHECKING:
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
 
 _FAILURES = {
     Status.STEP_LIMIT: "it ran out of steps",
+    Status.NOT_FINITE: "the likelihood is not finite",
     Status.STALLED: "no step improved the likelihood, although it is not at a maximum",
 }
 
@@ -31,7 +35,7 @@ _FAILURES = {
 class _Analysis(NamedTuple):
     found: Estimate
     uncertainty: Uncertainty
-    on_boundary: Array
+    parameters: dict[str, Array]
     estimate: Array
     mse: MSE
     coefficients: Array
@@ -39,16 +43,35 @@ class _Analysis(NamedTuple):
     loglik: Array
 
 
-@compiled(static=2, once=True)
-def _analyse(effects: Effects, estimator: Estimator, data: AreaData) -> _Analysis:
+def _describe(problem: Problem, theta: Array, uncertainty: Uncertainty) -> dict[str, Array]:
+    """The reported parameters, with standard errors by the delta method."""
+    slopes = jax.jacfwd(partial(report, problem.effects))(theta)
+    unidentified = (slopes != 0) @ uncertainty.unidentified | undefined(problem.effects, theta)
+    return {
+        "estimate": report(problem.effects, theta),
+        "se": jnp.sqrt(jnp.abs((slopes @ uncertainty.covariance * slopes).sum(1))),
+        "on_boundary": problem.space.on_boundary(theta),
+        "identified": ~unidentified,
+    }
+
+
+@compiled(static=1, once=True)
+def _contrast_mse(
+    effects: Effects, data: AreaData, theta: Array, uncertainty: Uncertainty, weights: Array
+) -> MSE:
+    return second_order_mse(prepare(effects, data), theta, uncertainty, weights)
+
+
+@compiled(static=3, once=True)
+def _analyse(effects: Effects, estimator: Estimator, fallback: bool, data: AreaData) -> _Analysis:
     problem = prepare(effects, data)
-    found = estimate(estimator, problem)
+    found = estimate(estimator, problem, fallback=fallback)
     uncertainty = estimator.uncertainty(problem, found.theta)
     regression = regress(problem, problem.covariance(found.theta))
     return _Analysis(
         found,
         uncertainty,
-        on_boundary(effects, found.theta),
+        _describe(problem, found.theta, uncertainty),
         problem.baseline + blup(problem, found.theta),
         second_order_mse(problem, found.theta, uncertainty),
         *coefficients_of(problem, regression),
@@ -56,29 +79,37 @@ def _analyse(effects: Effects, estimator: Estimator, data: AreaData) -> _Analysi
     )
 
 
+def _solve(model: "Model", estimator: Estimator) -> tuple[_Analysis, bool]:
+    """The analysis, and whether it took the fallback optimiser."""
+    result, rescued = _analyse(model._effects, estimator, False, model._data), False
+    if not result.found.converged:
+        second = _analyse(model._effects, estimator, True, model._data)
+        if np.isfinite(second.loglik) and not second.loglik < result.loglik - 1e-4:
+            result, rescued = second, True
+    if not np.isfinite(result.loglik + result.mse.total.sum()):
+        raise InputError(
+            "The likelihood or its derivatives are not finite. Check the direct estimates, their "
+            "standard errors and the covariates for absurdly large or small numbers."
+        )
+    model._require_valid(np.asarray(result.found.theta))
+    return result, rescued
+
+
 class LikelihoodFit(Fit):
     """A fit by REML, ML or moments, with the second-order MSE. See `Fit` for the attributes."""
 
     def __init__(self, model: "Model", method: str, estimator: Estimator, level: float) -> None:
-        result = _analyse(model._effects, estimator, model._data)
-        if not np.isfinite(result.loglik + result.mse.total.sum()):
-            raise InputError(
-                "The likelihood is not finite at any starting value. Check the direct estimates, "
-                "their standard errors and the covariates for absurdly large or small numbers."
-            )
+        result, rescued = _solve(model, estimator)
         self.model, self.method, self.level = model, method, level
         self._estimator, self._theta = estimator, np.asarray(result.found.theta)
         self._estimate, self._mse = np.asarray(result.estimate), np.asarray(result.mse.total)
         self._uncertainty = result.uncertainty
         self.loglik = float(result.loglik)
         self.converged = bool(result.found.converged)
-        parts = {"g1": result.mse.g1, "g2": result.mse.g2, "g3": result.mse.g3}
-        self.estimates = model._table.frame(
-            estimate_columns(self._estimate, self._mse, level) | parts
-        )
+        self.estimates = model._table.frame(self._tabulate(self._estimate, result.mse))
         self.coefficients = _coefficient_table(model._table.terms, result, level)
-        self.variance_parameters = _parameter_table(model, result)
-        self.notes = tuple(self._notes(result.found))
+        self.variance_parameters = model._parameter_table(result.parameters)
+        self.notes = tuple(self._notes(result.found, rescued=rescued))
         for note in self.notes:
             warn(note)
 
@@ -96,6 +127,15 @@ class LikelihoodFit(Fit):
     def _parameter_count(self) -> int:
         return len(self.model._table.terms) + len(self._theta)
 
+    def _tabulate(self, estimate: np.ndarray, mse: MSE) -> Columns:
+        total, g1, g2, g3 = map(np.asarray, mse)
+        return estimate_columns(estimate, total, self.level) | {"g1": g1, "g2": g2, "g3": g3}
+
+    def _contrast_columns(self, weights: np.ndarray) -> Columns:
+        model = self.model
+        mse = _contrast_mse(model._effects, model._data, self._theta, self._uncertainty, weights)
+        return self._tabulate(self._estimate @ weights.T, mse)
+
     def _facts(self) -> dict[str, str]:
         likelihood = "Restricted log-likelihood" if self._estimator.restricted else "Log-likelihood"
         return {
@@ -104,8 +144,13 @@ class LikelihoodFit(Fit):
             "Converged": "yes" if self.converged else "NO",
         }
 
-    def _notes(self, found: Estimate) -> list[str]:
+    def _notes(self, found: Estimate, *, rescued: bool) -> list[str]:
         notes = []
+        if rescued:
+            notes.append(
+                f"Newton's method failed, so the search went on by L-BFGS from {found.starts} "
+                "starting values."
+            )
         if not self.converged:
             reason = _FAILURES[Status(int(found.status))]
             notes.append(f"The fit did not converge: {reason}. Do not rely on its results.")
@@ -119,13 +164,3 @@ def _coefficient_table(terms: list[str], result: _Analysis, level: float) -> pd.
     p_value = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
     columns = {"estimate": estimates, "se": se, **normal_interval(estimates, se, level)}
     return pd.DataFrame({**columns, "z": z, "p_value": p_value}, pd.Index(terms, name="term"))
-
-
-def _parameter_table(model: "Model", result: _Analysis) -> pd.DataFrame:
-    columns = {
-        "estimate": result.found.theta,
-        "se": np.sqrt(np.diag(result.uncertainty.covariance)),
-        "on_boundary": result.on_boundary,
-        "identified": ~result.uncertainty.unidentified,
-    }
-    return pd.DataFrame(columns, pd.Index(list(model._effects.parameters), name="parameter"))

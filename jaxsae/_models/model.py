@@ -1,5 +1,8 @@
 """What every model shares: a table of arrays, a covariance structure and the ways to fit them."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +10,24 @@ from jaxsae._models.columns import require_level
 from jaxsae._models.likelihood_fit import LikelihoodFit
 from jaxsae._tables import AreaTable
 from jaxsae.core import AreaData, Effects, fay_herriot
+from jaxsae.core._effects import labels
 from jaxsae.core._estimators import choose_estimator
+
+_PARAMETER_COLUMNS = ("estimate", "se", "on_boundary", "identified")
+
+
+class TableOptions(TypedDict, total=False):
+    """The options that every model shares with `FayHerriot`, and those for correlated errors."""
+
+    se: str | None
+    variance: str | None
+    moe: str | None
+    moe_level: float
+    missing_covariates: str
+    zero_variance: str
+    sampling_correlation: Sequence[float] | float | None
+    outcome_correlation: float | str | pd.DataFrame | None
+    sampling_covariance: Mapping[Any, pd.DataFrame] | pd.DataFrame | None
 
 
 class Model:
@@ -27,7 +47,14 @@ class Model:
     @property
     def _data(self) -> AreaData:
         table = self._table
-        return AreaData(table.direct, table.covariates, table.sampling, table.time_values)
+        return AreaData(table.direct, table.covariates, table.sampling, self._times)
+
+    @property
+    def _times(self) -> np.ndarray:
+        """What the covariance function gets: time since the first period, or else the cells."""
+        if self._table.time is None:
+            return np.arange(self._table.direct.shape[1], dtype=float)
+        return self._table.time_values - self._table.time_values[0]
 
     @property
     def _observations(self) -> int:
@@ -60,14 +87,42 @@ class Model:
             counts.append(f"{usable - self._observations:,} predicted without one")
         if rows > usable:
             counts.append(f"{rows - usable:,} excluded for a missing covariate")
+        axes = {"Areas": table.areas, "Times": table.times, "Outcomes": table.outcomes}
+        sizes = {name: f"{len(axis):,}" for name, axis in axes.items() if axis is not None}
         return {
             "Formula": self.formula,
-            "Areas": f"{len(table.areas):,}",
+            **sizes,
             "Rows": ", ".join(counts),
         }
 
+    def _require_valid(self, theta: np.ndarray) -> None:
+        """Refuse estimates at which the covariance function misbehaves. Named models never do."""
+
+    @property
+    def _parameter_labels(self) -> pd.Index:
+        outcomes = self._table.outcomes
+        names = [] if outcomes is None else [str(outcome) for outcome in outcomes]
+        return pd.Index(labels(self._effects, names), name="parameter")
+
+    def _parameter_table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        order = [name for name in _PARAMETER_COLUMNS if name in columns]
+        return pd.DataFrame({name: columns[name] for name in order}, self._parameter_labels)
+
     def _parameter_notes(self, parameters: pd.DataFrame) -> list[str]:
-        return []
+        notes = []
+        bound = parameters[parameters["on_boundary"] & parameters["identified"]]
+        if len(bound):
+            values = ", ".join(f"{name} = {value:.4g}" for name, value in bound["estimate"].items())
+            notes.append(
+                f"An estimate lies on the boundary of its range ({values}). The fit is valid, but "
+                "the second-order MSE is rougher there, and so are the parameters' standard errors."
+            )
+        if len(unidentified := parameters.index[~parameters["identified"]]):
+            notes.append(
+                f"The data do not identify {', '.join(unidentified)}: other values fit equally "
+                "well. The MSE uses a pseudo-inverse, and those standard errors mean nothing."
+            )
+        return notes
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.formula!r}, {len(self._table.areas):,} areas)"

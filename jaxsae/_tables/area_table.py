@@ -66,17 +66,20 @@ class AreaTable:
     def frame(self, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
         """The keys, `direct`, `direct_se` and the given (m, T) arrays, row for row of the input."""
         results = self._given | {name: self.rows(array) for name, array in columns.items()}
-        keys: dict[Any, pd.Series] = {}
-        for name, column in self._layout.keys.items():
-            label: Any = name
-            while (
-                label in results or label in keys or (label != name and label in self._layout.keys)
-            ):
-                label = f"{label}_key"
-            keys[label] = column
-        frame = pd.DataFrame({**keys, **results}, copy=True)
+        frame = beside_keys(self._layout.keys, results)
         frame.index = self._index.copy(deep=True)
         return frame
+
+
+def beside_keys(keys: pd.DataFrame, results: Mapping[str, Any]) -> pd.DataFrame:
+    """Keys, then results. A key that shares a result's name gets the suffix "_key"."""
+    renamed: dict[Any, pd.Series] = {}
+    for name, column in keys.items():
+        label: Any = name
+        while label in results or label in renamed or (label != name and label in keys):
+            label = f"{label}_key"
+        renamed[label] = column
+    return pd.DataFrame({**renamed, **results}, copy=True)
 
 
 def build_table(

@@ -1,6 +1,6 @@
 """The extension point: how the random effects of an area covary."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -80,8 +80,18 @@ def pack(effects: Effects, values: Mapping[str, ArrayLike]) -> Array:
     )
 
 
-def on_boundary(effects: Effects, theta: Array) -> Array:
-    return jnp.concatenate([kind.on_boundary(theta[place]) for _, kind, place in layout(effects)])
+def labels(effects: Effects, outcomes: Sequence[str]) -> list[str]:
+    kinds = effects.parameters.items()
+    return [label for name, kind in kinds for label in kind.labels(name, outcomes)]
+
+
+def report(effects: Effects, theta: Array) -> Array:
+    """The parameters as a table shows them, in the order of `labels`."""
+    return jnp.concatenate([kind.report(theta[place]) for _, kind, place in layout(effects)])
+
+
+def undefined(effects: Effects, theta: Array) -> Array:
+    return jnp.concatenate([kind.undefined(theta[place]) for _, kind, place in layout(effects)])
 
 
 def covariance_at(effects: Effects, theta: Array, times: Array, cells: int) -> Array:

@@ -6,10 +6,12 @@ have no unit, so that a step of 1 is large but not absurd.
 """
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsae._errors import InputError
@@ -52,8 +54,21 @@ class Parameter:
         """Search coordinates that span the plausible values as `quantiles` span 0 to 1."""
         raise NotImplementedError
 
-    def on_boundary(self, entries: Array) -> Array:
+    def on_boundary(self, entries: Array, scales: Scales) -> Array:
+        """Which of the reported numbers lie on a bound."""
         raise NotImplementedError
+
+    def labels(self, name: str, outcomes: Sequence[str]) -> list[str]:
+        """The names of the numbers that `report` gives."""
+        return [name]
+
+    def report(self, entries: Array) -> Array:
+        """The numbers that a table of parameters shows."""
+        return entries
+
+    def undefined(self, entries: Array) -> Array:
+        """Which of the reported numbers have no meaning at these entries."""
+        return jnp.zeros(len(self.report(entries)), bool)
 
 
 @dataclass(frozen=True)
@@ -74,8 +89,43 @@ class Variance(Parameter):
     def start(self, quantiles: Array, scales: Scales) -> Array:
         return quantiles * jnp.log1p(scales.large / scales.small)
 
-    def on_boundary(self, entries: Array) -> Array:
+    def on_boundary(self, entries: Array, scales: Scales) -> Array:
         return entries <= 0
+
+
+@dataclass(frozen=True)
+class RootedVariance(Variance):
+    """A variance whose square root the covariance function takes.
+
+    That has no derivative at zero, so the search is in the root and ends a hair above zero.
+    """
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return 1e-7, math.inf
+
+    def entries_at(self, coordinates: Array, scales: Scales) -> Array:
+        return scales.small * jnp.sinh(coordinates / 2) ** 2
+
+    def coordinates_of(self, entries: Array, scales: Scales) -> Array:
+        return 2 * jnp.arcsinh(jnp.sqrt(entries / scales.small))
+
+    def start(self, quantiles: Array, scales: Scales) -> Array:
+        return self.limits[0] + quantiles * self.coordinates_of(scales.large, scales)
+
+    def on_boundary(self, entries: Array, scales: Scales) -> Array:
+        return entries < self.limits[0] ** 2 * scales.small
+
+
+class _SearchScale(NamedTuple):
+    """A monotone map and its inverse. `position` takes the array module to compute with."""
+
+    position: Callable[[Any, Any], Any]
+    value: Callable[[Array], Array]
+
+
+_LOGARITHMIC = _SearchScale(lambda value, module: module.log(value), jnp.exp)
+_FISHER_Z = _SearchScale(lambda value, module: module.arctanh(value), jnp.tanh)
 
 
 @dataclass(frozen=True)
@@ -103,12 +153,17 @@ class Interval(Parameter):
         return int(self.lower < self.upper)
 
     @property
-    def _logarithmic(self) -> bool:
-        return self.upper > 10 * self.lower > 0
+    def _scale(self) -> _SearchScale:
+        if self.upper > 10 * self.lower > 0:
+            return _LOGARITHMIC
+        return _SearchScale(
+            lambda value, _: 4 * value / ((self.upper - self.lower) or 1),
+            lambda position: position * (self.upper - self.lower) / 4,
+        )
 
     @property
     def limits(self) -> tuple[float, float]:
-        return 0.0, math.log(self.upper / self.lower) if self._logarithmic else 4.0
+        return 0.0, self._scale.position(self.upper, np) - self._scale.position(self.lower, np)
 
     def value(self, entries: Array) -> Array:
         return entries[0] if self.size else jnp.asarray(self.lower)
@@ -117,21 +172,31 @@ class Interval(Parameter):
         return jnp.reshape(value, (1,))[: self.size]
 
     def entries_at(self, coordinates: Array, scales: Scales) -> Array:
-        end = self.limits[1]
-        if self._logarithmic:
-            entries = self.lower * jnp.exp(coordinates)
-        else:
-            entries = self.lower + (self.upper - self.lower) / end * coordinates
-        rounding = jnp.where(coordinates >= end, self.upper - entries, 0)
+        entries = self._scale.value(coordinates + self._scale.position(self.lower, np))
+        rounding = jnp.where(coordinates >= self.limits[1], self.upper - entries, 0)
+        rounding = jnp.where(coordinates <= 0, self.lower - entries, rounding)
         return entries + lax.stop_gradient(rounding)
 
     def coordinates_of(self, entries: Array, scales: Scales) -> Array:
-        if self._logarithmic:
-            return jnp.log(entries / self.lower)
-        return (entries - self.lower) / (self.upper - self.lower) * self.limits[1]
+        return self._scale.position(entries, jnp) - self._scale.position(self.lower, np)
 
     def start(self, quantiles: Array, scales: Scales) -> Array:
         return quantiles * self.limits[1]
 
-    def on_boundary(self, entries: Array) -> Array:
-        return (entries <= self.lower) | (entries >= self.upper)
+    def on_boundary(self, entries: Array, scales: Scales) -> Array:
+        return ((entries <= self.lower) | (entries >= self.upper)).any(keepdims=True)
+
+    def report(self, entries: Array) -> Array:
+        return self.value(entries)[None]
+
+
+@dataclass(frozen=True)
+class Autocorrelation(Interval):
+    """The coefficient of a stationary series. Fisher's z straightens the ridge near 1."""
+
+    @property
+    def _scale(self) -> _SearchScale:
+        return _FISHER_Z
+
+    def start(self, quantiles: Array, scales: Scales) -> Array:
+        return self.coordinates_of(self.lower + quantiles * (self.upper - self.lower), scales)

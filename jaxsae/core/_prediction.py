@@ -40,7 +40,12 @@ def blup(problem: Problem, theta: Array) -> Array:
     return best_predictor(problem, G, regress(problem, G).coefficients)
 
 
-def _combine(weights: Array | None, rows: Array) -> Array:
+def combine(cells: Array, weights: Array | None) -> Array:
+    """The (c, T) `weights` applied to the last axis of `cells`; None leaves the cells alone."""
+    return cells if weights is None else cells @ weights.T
+
+
+def _combine_rows(weights: Array | None, rows: Array) -> Array:
     return rows if weights is None else weights @ rows
 
 
@@ -53,7 +58,7 @@ def synthetic_weights(problem: Problem, G: Array, weights: Array | None = None) 
     inverse = solver.inverse(G)
     unobserved = jnp.eye(len(G)) - jnp.einsum("st,itu->isu", G, inverse)
     rows = jnp.where(solver.observed[..., None] > 0, solver.sampling @ inverse, unobserved)
-    return _combine(weights, rows)
+    return _combine_rows(weights, rows)
 
 
 def _sandwich(rows: Array, middle: Array) -> Array:
@@ -64,7 +69,7 @@ def _sandwich(rows: Array, middle: Array) -> Array:
 def known_parameter_error(problem: Problem, G: Array, weights: Array | None = None) -> Array:
     """g1, as the variance of (I - B) u - B e: a sum of two terms that cannot be negative."""
     synthetic = synthetic_weights(problem, G, weights)
-    direct = _combine(weights, jnp.eye(len(G))) - synthetic
+    direct = _combine_rows(weights, jnp.eye(len(G))) - synthetic
     return _sandwich(synthetic, G) + _sandwich(direct, problem.solver.sampling)
 
 

@@ -1,18 +1,22 @@
 """The global search for theta: which starts Newton's method gets, and derivatives of the result."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsae.core._estimators import Estimator
 from jaxsae.core._likelihood import derivatives, terms_at
-from jaxsae.core._linalg import diagonal, outer, pseudo_inverse
-from jaxsae.core._newton import Minimum, Status, minimise, unevaluated
+from jaxsae.core._linalg import diagonal, eigh, outer, pseudo_inverse
+from jaxsae.core._newton import Bounds, Minimum, Status, minimise, unevaluated
+from jaxsae.core._parameters import Interval
 from jaxsae.core._problem import Problem
 from jaxsae.core._profile import Profile, tabulate
+from jaxsae.core._rescue import rescue
 
 _TOLERANCE = 1e-8
 # A replicate ends about this many standard errors from its optimum, far below Monte Carlo error.
@@ -21,12 +25,17 @@ _REPLICATE_TOLERANCE = 1e-5
 _IMPROVEMENT = 1e-7
 # A dip in the grid that lies this far above the best deviance cannot hide the higher mode.
 _HOPELESS = 10.0
+# Curvatures of the deviance in search coordinates: 4 is a standard error of 0.7 of a step.
+_SHARP, _FLAT = 4.0, 1e-3
+# Areas times cells cubed, over all starts. Large data get fewer starts, and seldom need many.
+_BUDGET = 7_000_000
+
+Descent = Callable[[Callable[[Array], Array], Array, Bounds, float], Minimum]
 
 
 class Estimate(NamedTuple):
     theta: Array
     status: Array
-    steps: Array
     starts: Array
 
     @property
@@ -84,22 +93,57 @@ def _better(new: Minimum, old: Minimum) -> Array:
     return (score(new) < score(old) - _IMPROVEMENT) | jnp.isinf(old.value)
 
 
-def _search(estimator: Estimator, problem: Problem, hint: Hint | None) -> tuple[Minimum, Array]:
+def _weakest_curvature(minimum: Minimum, bounds: Bounds) -> Array:
+    """How firmly the data pin down the minimum. On a bound, the slope holds a coordinate too."""
+    held = (minimum.point <= bounds[0]) | (minimum.point >= bounds[1])
+    resistance = jnp.diag(2 * jnp.abs(minimum.gradient) * held)
+    return eigh(minimum.hessian * outer(~held) + resistance)[0].min()
+
+
+def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> Array:
+    """Further modes arise where the likelihood is flat, so flatness decides when to stop."""
+    kinds = problem.effects.parameters.values()
+    linear = not any(isinstance(kind, Interval) and kind.size for kind in kinds)
+    available = len(problem.space.starts)
+    affordable = np.clip(_BUDGET // (problem.y.size * problem.y.shape[1] ** 2), 6, available)
+    if replicate:
+        sharp, weak, flat = (1, 1, 1) if linear else (1, 3, 12)
+    else:
+        sharp, weak, flat = 4, affordable, available
+    curvature = _weakest_curvature(best, problem.space.bounds)
+    needed = jnp.where(
+        curvature > (_SHARP if replicate else 6 * _SHARP),
+        sharp,
+        jnp.where(curvature > _FLAT, weak, flat),
+    )
+    return jnp.where(best.status == Status.CONVERGED, needed, flat + 3)
+
+
+def _search(
+    estimator: Estimator, problem: Problem, hint: Hint | None, descent: Descent
+) -> tuple[Minimum, Array]:
+    """The best minimum from a queue of starts, and how many of them were tried."""
     space = problem.space
     tolerance = _TOLERANCE if hint is None else _REPLICATE_TOLERANCE
-    if space.starts.shape[1] == 1:
+    starts = space.starts
+    gridded = starts.shape[1] == 1
+    if gridded:
         starts, pending = _grid_starts(estimator, problem, hint)
     else:
-        starts, pending = space.starts, jnp.ones(len(space.starts), bool)
+        if hint is not None:
+            starts = jnp.vstack([space.coordinates(hint.theta), starts])
+        pending = jnp.ones(len(starts), bool)
 
     def descend(state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
         best, pending, tried = state
         index = pending.argmax()
         objective = partial(objective_at, estimator, problem)
-        found = minimise(objective, starts[index], space.bounds, tolerance)
-        steps = best.steps + found.steps
+        found = descent(objective, starts[index], space.bounds, tolerance)
         best = jax.tree.map(partial(jnp.where, _better(found, best)), found, best)
-        return best._replace(steps=steps), pending & (jnp.arange(len(pending)) > index), tried + 1
+        pending &= jnp.arange(len(pending)) > index
+        if not gridded:
+            pending &= tried + 1 < _starts_needed(problem, best, replicate=hint is not None)
+        return best, pending, tried + 1
 
     first = unevaluated(starts[0]), pending, jnp.int32(0)
     best, _, tried = lax.while_loop(lambda state: state[1].any() | (state[2] == 0), descend, first)
@@ -124,9 +168,15 @@ def _stationary_jvp(
     return point, -pseudo_inverse(hessian * outer((point > lower) & (point < upper))) @ change
 
 
-def estimate(estimator: Estimator, problem: Problem, hint: Hint | None = None) -> Estimate:
-    """Estimate theta. Replicates pass a `hint`, which makes the search cheaper."""
-    best, starts = _search(estimator, *lax.stop_gradient((problem, hint)))
+def estimate(
+    estimator: Estimator, problem: Problem, hint: Hint | None = None, *, fallback: bool = False
+) -> Estimate:
+    """Estimate theta. Replicates pass a `hint`, which makes the search cheaper.
+
+    `fallback` descends by L-BFGS. It is a separate program, compiled only when a search has failed.
+    """
+    constant, hint = lax.stop_gradient((problem, hint))
+    best, starts = _search(estimator, constant, hint, rescue if fallback else minimise)
     theta = problem.space.theta(_stationary(estimator, problem, best.point))
     theta = jnp.where(best.status == Status.NOT_FINITE, jnp.nan, theta)
-    return Estimate(theta, best.status, best.steps, starts)
+    return Estimate(theta, best.status, starts)

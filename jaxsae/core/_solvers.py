@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxsae.core._linalg import diagonal_matrix, invert, outer
 
 # The column products take (p + 1) / 2 times the memory of the design matrix.
-_MAX_SHARED_PRODUCT_COLUMNS = 10
+MAX_SHARED_PRODUCT_COLUMNS = 10
 
 
 class Moments(NamedTuple):
@@ -121,7 +121,7 @@ def choose_solver(observed: Array, design: Array, sampling: Array, nugget: Array
     if cells > 1:
         return BlockSolver(observed, design, sampling, nugget)
     products = None
-    if columns <= _MAX_SHARED_PRODUCT_COLUMNS:
+    if columns <= MAX_SHARED_PRODUCT_COLUMNS:
         first, second = np.tril_indices(columns)
         products = design[:, 0, first] * design[:, 0, second]
     return ScalarSolver(observed, design, sampling, nugget, products)

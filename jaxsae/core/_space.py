@@ -13,7 +13,7 @@ from jaxsae.core._linalg import diagonal
 from jaxsae.core._parameters import Parameter, Scales
 
 _GRID_POINTS = 20
-_STARTS = 12
+_STARTS = 64
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +29,6 @@ class Space:
         parts = [
             method(kind, vector[place], Scales(small[place], large[place]))
             for _, kind, place in layout(self.effects)
-            if kind.size
         ]
         return jnp.concatenate(parts)
 
@@ -39,6 +38,9 @@ class Space:
     def coordinates(self, theta: Array) -> Array:
         coordinates = self._each(lambda kind, *rest: kind.coordinates_of(*rest), theta)
         return jnp.clip(coordinates, *self.bounds)
+
+    def on_boundary(self, theta: Array) -> Array:
+        return self._each(lambda kind, *rest: kind.on_boundary(*rest), theta)
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -58,8 +60,11 @@ class Space:
 
 
 def _filling(size: int) -> np.ndarray:
-    """A Latin hypercube whose first point lies where estimates usually do."""
-    levels = np.linspace(0.02, 0.98, _STARTS - 1)
+    """A Latin hypercube that is dense near the bounds, where further modes tend to lie.
+
+    Its first point lies where estimates usually do.
+    """
+    levels = np.sin(np.linspace(0, np.pi / 2, _STARTS - 1)) ** 2
     generator = np.random.RandomState(0)  # This generator's stream is frozen across versions.
     columns = [generator.permutation(levels) for _ in range(size)]
     return np.vstack([np.full(size, 0.7), np.column_stack(columns)])

@@ -1,0 +1,128 @@
+"""A model with a researcher's own covariance function, and the checks that function must pass."""
+
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsae._errors import InputError
+from jaxsae._models.model import Model, TableOptions
+from jaxsae._tables import build_table
+from jaxsae.core import Effects, Variance
+from jaxsae.core._compile import compiled
+from jaxsae.core._effects import count_entries, covariance_at, layout
+from jaxsae.core._parameters import RootedVariance
+from jaxsae.core._space import search_space
+
+
+class AreaModel(Model):
+    """Any area-level model, given the covariance of one area's random effects.
+
+        y_i = X_i b + u_i + e_i,   u_i ~ N(0, effects.covariance(parameters, times))
+
+    `times` holds the distinct times in the column's own unit, counted from the first. Without a
+    time column it is 0, 1, ... for each outcome. With both, the matrix has a row for each outcome
+    and time, as in `jnp.kron(between_outcomes, over_time)`; outcomes are in sorted order.
+
+    Args:
+        formula: Such as "y ~ x + C(year)". Its terms are evaluated as Python code.
+        table: A row for each area, or each area and time or outcome.
+        area: The column that names the area.
+        effects: The covariance function and its parameters.
+        time: The column of times, which need not be evenly spaced.
+        outcome: The column that names the outcome.
+        **options: `se`, `variance` or `moe`, and the other options of `RaoYu`.
+    """
+
+    _title = "Area-level model"
+
+    def __init__(
+        self,
+        formula: str,
+        table: Any,
+        *,
+        area: str,
+        effects: Effects,
+        time: str | None = None,
+        outcome: str | None = None,
+        **options: Unpack[TableOptions],
+    ) -> None:
+        if not isinstance(effects, Effects):
+            raise InputError(
+                f"effects must be jaxsae.Effects(covariance, parameters), not {effects!r}."
+            )
+        arrays = build_table(formula, table, area=area, time=time, outcome=outcome, **options)
+        super().__init__(arrays, effects)
+        thetas = self._trial_values()
+        self._require_valid(thetas)
+        self._effects = self._with_rooted_variances(thetas[0])
+
+    def _trial_values(self) -> np.ndarray:
+        direct = self._table.direct
+        spread = np.full(direct.shape[1], np.nanvar(direct) or 1.0)
+        try:
+            return np.asarray(_starts(self._effects, self._times, spread))
+        except InputError:
+            raise
+        except Exception as error:  # the function is the user's code, so it can raise anything
+            raise InputError(
+                f"The covariance function failed with {type(error).__name__}: "
+                f"{str(error).partition(chr(10))[0]} It gets (parameters, times), with parameters "
+                f"{list(self._effects.parameters)}, and must use jax.numpy and no `if` on them."
+            ) from error
+
+    def _evaluate(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """G and its derivatives at a few values, one at a time so that one program serves."""
+        cells = self._table.direct.shape[1]
+        results = [_value_and_slopes(self._effects, cells, at, self._times) for at in thetas]
+        return np.array([G for G, _ in results]), np.array([slopes for _, slopes in results])
+
+    def _require_valid(self, theta: np.ndarray) -> None:
+        thetas = np.atleast_2d(theta)
+        for at, G in zip(thetas, self._evaluate(thetas)[0], strict=True):
+            if fault := _fault(G):
+                places = [(name, at[place]) for name, _, place in layout(self._effects)]
+                values = ", ".join(
+                    f"{name} = {value[0]:.4g}" for name, value in places if len(value)
+                )
+                raise InputError(
+                    f"The covariance function is not a covariance: at {values} its matrix is "
+                    f"{fault}. Correct the function, or narrow the intervals of its parameters."
+                )
+
+    def _with_rooted_variances(self, theta: np.ndarray) -> Effects:
+        """Search in the square root of any variance in which the function is not smooth at 0."""
+        zeroed = theta * (1 - np.eye(count_entries(self._effects)))
+        smooth = np.isfinite(self._evaluate(zeroed)[1]).all(axis=(1, 2, 3))
+        kinds = {
+            name: RootedVariance() if kind == Variance() and not smooth[place].all() else kind
+            for name, kind, place in layout(self._effects)
+        }
+        return Effects(self._effects.covariance, kinds)
+
+
+@compiled(static=1, once=True)
+def _starts(effects: Effects, times: Array, spread: Array) -> Array:
+    space = search_space(effects, times, spread / 100, spread)
+    return jax.vmap(space.theta)(space.starts[::-1] if len(space.bounds[0]) == 1 else space.starts)
+
+
+@compiled(static=2, once=True)
+def _value_and_slopes(
+    effects: Effects, cells: int, theta: Array, times: Array
+) -> tuple[Array, ...]:
+    def covariance(at: Array) -> Array:
+        return covariance_at(effects, at, times, cells)
+
+    return covariance(theta), jax.jacfwd(covariance)(theta)
+
+
+def _fault(G: np.ndarray) -> str | None:
+    if not np.isfinite(G).all():
+        return "not finite"
+    scale = np.sqrt(np.maximum(np.abs(np.diag(G)), np.finfo(float).tiny ** 0.5))
+    correlations = G / scale[:, None] / scale
+    if np.abs(correlations - correlations.T).max() > 1e-6:
+        return "not symmetric"
+    return "not positive semi-definite" if np.linalg.eigvalsh(correlations)[0] < -1e-6 else None

@@ -1,0 +1,46 @@
+"""The multivariate Fay-Herriot model."""
+
+from typing import Any, Unpack
+
+from jaxsae._errors import InputError
+from jaxsae._models.model import Model, TableOptions
+from jaxsae._tables import build_table, require_choice
+from jaxsae.core._structures import multivariate
+
+COVARIANCES = ("full", "diagonal", "scalar")
+
+
+class MultivariateFayHerriot(Model):
+    """Two or more outcomes an area, as in van den Brakel and Boonstra (2018).
+
+        y_i = X_i b + v_i + e_i,   v_i ~ N(0, G),   e_i ~ N(0, R_i) with R_i known
+
+    Args:
+        formula: "y ~ C(mode) + x" gives the outcomes equal slopes, "y ~ C(mode) * x" their own.
+        table: A row for each area and outcome.
+        area: The column that names the area.
+        outcome: The column that names the outcome.
+        covariance: G is "full" (unstructured), "diagonal" or "scalar" (one variance).
+        **options: `se`, `variance` or `moe` and the other options of `FayHerriot`. Sampling errors
+            are independent unless `outcome_correlation` (a number, a column or a labelled
+            matrix) or `sampling_covariance` (a labelled matrix for each area) says otherwise.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        table: Any,
+        *,
+        area: str,
+        outcome: str,
+        covariance: str = "full",
+        **options: Unpack[TableOptions],
+    ) -> None:
+        require_choice("covariance", covariance, COVARIANCES)
+        arrays = build_table(formula, table, area=area, outcome=outcome, **options)
+        if arrays.outcomes is None or len(arrays.outcomes) < 2:
+            raise InputError(
+                "outcome= must name a column with two or more outcomes. For one, use FayHerriot."
+            )
+        super().__init__(arrays, multivariate(covariance, len(arrays.outcomes)))
+        self._title = f"Multivariate Fay-Herriot model, {covariance} covariance"

@@ -1,0 +1,137 @@
+"""The models of Fay and Diallo (2012) for areas observed over time."""
+
+from typing import Any, ClassVar, Unpack
+
+from jaxsae._errors import InputError
+from jaxsae._models.model import Model, TableOptions
+from jaxsae._tables import AreaTable, build_table
+from jaxsae._tables.messages import is_number, show
+from jaxsae.core import Interval
+from jaxsae.core._parameters import Autocorrelation
+from jaxsae.core._structures import DYNAMIC, RAO_YU, SUPERORDINATE, Components, temporal
+
+_MAX_SPAN = 2000
+# Beyond this ratio of the last period's variance to the first's, float64 cannot invert V.
+_MAX_GROWTH = 1e10
+
+
+class _TemporalModel(Model):
+    _components: ClassVar[Components]
+
+    def __init__(
+        self,
+        formula: str,
+        table: Any,
+        *,
+        area: str,
+        time: str,
+        outcome: str | None = None,
+        rho: float | None = None,
+        rho_bounds: tuple[float, float] | None = None,
+        **options: Unpack[TableOptions],
+    ) -> None:
+        """Check the table and set up the model.
+
+        Args:
+            formula: Such as "y ~ x + C(year)". Its terms are evaluated as Python code.
+            table: A row for each area and time (and outcome). Rows may be absent. One with
+                covariates and no estimate is predicted, which for a future period is a forecast.
+            area: The column that names the area.
+            time: The column of years or other periods. A skipped period is a gap.
+            outcome: The column that names the outcome, if there are several. They share rho and
+                one correlation matrix, and each has its own variances.
+            rho: Fix rho at this value.
+            rho_bounds: Or estimate it between these.
+            **options: `se`, `variance` or `moe` and the other options of `FayHerriot`;
+                `sampling_correlation`, the correlations of the sampling errors at lag 1, 2, ...;
+                `outcome_correlation`; or `sampling_covariance`, a labelled matrix for each area.
+        """
+        arrays = build_table(formula, table, area=area, time=time, outcome=outcome, **options)
+        positions = _grid_positions(arrays)
+        bounds = _read_rho(rho, rho_bounds) or self._default_bounds(positions[-1])
+        outcomes = 1 if arrays.outcomes is None else len(arrays.outcomes)
+        effects = temporal(self._components, positions, self._rho_kind(*bounds), outcomes)
+        super().__init__(arrays, effects)
+
+    def _default_bounds(self, span: int) -> tuple[float, float]:
+        limit = min(1.5, round(_MAX_GROWTH ** (0.5 / span), 3))
+        return -limit, limit
+
+    def _rho_kind(self, lower: float, upper: float) -> Interval:
+        return Interval(lower, upper)
+
+
+def _grid_positions(arrays: AreaTable) -> tuple[int, ...]:
+    positions = arrays.positions
+    if arrays.time is None or len(arrays.time_values) < 2:
+        raise InputError(
+            "time= must name a column with two or more periods. For one, use FayHerriot."
+        )
+    if positions is None or positions[-1] > _MAX_SPAN:
+        raise InputError(
+            f"The values of {show(arrays.time)} must lie on a regular grid of at most "
+            f"{_MAX_SPAN:,} steps. Number the periods, or use AreaModel with a covariance in "
+            "continuous time."
+        )
+    return tuple(int(position) for position in positions)
+
+
+def _read_rho(rho: Any, bounds: Any) -> tuple[float, float] | None:
+    if rho is not None and bounds is not None:
+        raise InputError("Give rho= to fix rho or rho_bounds= to bound it, not both.")
+    if rho is None and bounds is None:
+        return None
+    pair = (rho, rho) if bounds is None else tuple(bounds) if hasattr(bounds, "__len__") else ()
+    if len(pair) != 2 or not all(map(is_number, pair)) or not -1e3 < pair[0] <= pair[1] < 1e3:
+        raise InputError(
+            "rho= must be a finite number, and rho_bounds= two of them, the lower first; got "
+            f"{rho if bounds is None else bounds!r}."
+        )
+    return pair[0], pair[1]
+
+
+class RaoYu(_TemporalModel):
+    """A constant area effect plus a stationary autoregression (Rao and Yu, 1994).
+
+        theta_it = x_it'b + v_i + u_it,   u_it = rho u_i,t-1 + eps_it
+
+    `sigma2_v` is the variance of v and `sigma2_u` that of eps. By default |rho| <= 0.99.
+    """
+
+    _title = "Rao-Yu model"
+    _components = RAO_YU
+
+    def _default_bounds(self, span: int) -> tuple[float, float]:
+        return -0.99, 0.99
+
+    def _rho_kind(self, lower: float, upper: float) -> Interval:
+        if not -1 < lower <= upper < 1:
+            raise InputError(
+                "The Rao-Yu model is stationary, so rho= and rho_bounds= must lie strictly between "
+                "-1 and 1. The Dynamic model has no such limit."
+            )
+        return Autocorrelation(lower, upper)
+
+
+class Dynamic(_TemporalModel):
+    """An autoregression that need not be stationary (Fay and Diallo, 2012).
+
+        theta_it = x_it'b + u_it,   u_i1 ~ N(0, sigma2_v),   u_it = rho u_i,t-1 + eps_it
+
+    `sigma2_u` is the variance of eps. By default |rho| <= 1.5, or less beyond 29 periods.
+    """
+
+    _title = "Dynamic model"
+    _components = DYNAMIC
+
+
+class Superordinate(_TemporalModel):
+    """The dynamic model plus a constant area effect, which contains both it and Rao-Yu.
+
+    `sigma2_v` is the variance of the constant effect, `sigma2_v_star` that of the series in the
+    first period and `sigma2_u` that of its innovations. At rho = 1 only the sum of the first two
+    is identified. The default bounds of rho are those of `Dynamic`.
+    """
+
+    _title = "Superordinate model"
+    _components = SUPERORDINATE
