@@ -77,6 +77,9 @@ def report(cases: list[Case], source: Path | None, *, quick: bool) -> bool:
     print_header()
     all_ran = True
     for case in cases:
+        if case.needs and not case.needs.exists():
+            print_row([case.name, f"skipped: no {case.needs.name}"])
+            continue
         result = measure_in_subprocess(case, quick=quick)
         print_row(describe(case, result, source, quick=quick) if result else [case.name, "FAILED"])
         all_ran &= result is not None

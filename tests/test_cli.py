@@ -5,12 +5,14 @@ import subprocess
 import sys
 
 import dense
+import numpy as np
 import pandas as pd
 import pytest
-from synthetic import FORMULA, areas, arrays, assert_holds
+from synthetic import FORMULA, areas, arrays, assert_holds, reference
 from typer.testing import CliRunner
 
 from jaxsae._cli import app
+from jaxsae._cli.models import ModelName, build_model
 
 
 def jaxsae(*arguments):
@@ -56,6 +58,8 @@ def test_counties_with_a_bootstrap(shared, tmp_path):
     [
         (["--se", "sse"], "Did you mean 'se'"),
         (["--variance", "se"], "one of --se, --variance or --moe"),
+        (["--time", "x1"], "does not take --time"),
+        (["--model", "dynamic"], "needs --time"),
         (["--method", "best"], "method must be"),
         (["--out", "no/such/folder/out.csv"], "Cannot write"),
     ],
@@ -86,3 +90,39 @@ def test_help_imports_no_jax():
     assert "--formula" in done.stdout
     assert "typer" in imported
     assert not imported & {"jax", "pandas"}
+
+
+def test_each_model_name_reaches_its_class():
+    table = pd.concat([areas(seed).assign(wave=seed) for seed in range(3)])
+    axes = {"fay-herriot": {}, "multivariate": {"outcome": "wave"}}
+    axes["multivariate-fay-herriot"] = axes["multivariate"]
+    built = [
+        build_model(
+            name,
+            FORMULA,
+            areas() if name == "fay-herriot" else table,
+            area="area",
+            se="se",
+            **axes.get(name, {"time": "wave"}),
+        )
+        for name in ModelName
+    ]
+    assert [type(model).__name__ for model in built] == [
+        *["FayHerriot", "MultivariateFayHerriot", "MultivariateFayHerriot"],
+        *["RaoYu", "Dynamic", "Superordinate"],
+    ]
+
+
+def test_a_temporal_model_and_its_contrast(shared, tmp_path):
+    case, _ = reference(shared, "raoyu_cps_correlated")
+    rows = pd.read_csv(shared / "data" / case["data"]).query(case["query"])
+    rows.to_csv(tmp_path / "in.csv", index=False)
+    result = jaxsae(
+        *["fit", tmp_path / "in.csv", "--formula", case["formula"], "--model", "rao-yu"],
+        *["--area", "state", "--time", "year", "--se", "poverty_se", "--rho-bounds", "0,0.98"],
+        *["--sampling-correlation", "0.35", "--contrast", "2017:1,2008:-1"],
+    )
+    by_year = np.reshape(case["estimate"], (51, 10))
+    found = read(io.StringIO(result.stdout))
+    assert_holds(found, {"estimate": by_year[:, -1] - by_year[:, 0]}, case["tolerance"])
+    assert "rho = 0" in result.stderr

@@ -1,61 +1,80 @@
 """`jaxsae fit`."""
 
-from enum import StrEnum
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import jaxsae
+from jaxsae._cli import options as shared
 from jaxsae._cli.console import emit, require_writable, say
+from jaxsae._cli.models import ModelName, build_model
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class ModelName(StrEnum):
-    FAY_HERRIOT = "fay-herriot"
-
-
 def fit(
-    file: Annotated[Path, Argument(help="A CSV file with a row for each area.")],
-    formula: Annotated[str, Option(help='Such as "y ~ x + C(region)". It is run as code.')],
-    area: Annotated[str, Option(help="The column of area codes; they are kept as text.")],
-    se: Annotated[str | None, Option(help="The column of standard errors.")] = None,
-    variance: Annotated[str | None, Option(help="Or: the column of sampling variances.")] = None,
-    moe: Annotated[str | None, Option(help="Or: the column of margins of error.")] = None,
-    moe_level: Annotated[float, Option(help="The confidence level of the margins.")] = 0.90,
+    file: shared.File,
+    formula: shared.Formula,
+    area: shared.Area,
+    se: shared.Se = None,
+    variance: shared.Variance = None,
+    moe: shared.Moe = None,
+    moe_level: shared.MoeLevel = 0.90,
     model: Annotated[ModelName, Option(help="The model.")] = ModelName.FAY_HERRIOT,
+    time: Annotated[str | None, Option(help="The column of periods.")] = None,
+    outcome: Annotated[str | None, Option(help="The column that names the outcome.")] = None,
+    covariance: Annotated[str | None, Option(help="full (default), diagonal or scalar.")] = None,
+    rho: Annotated[float | None, Option(help="Fix the autocorrelation.")] = None,
+    rho_bounds: Annotated[str | None, Option(help="Or bound it, as in 0,0.98.")] = None,
+    sampling_correlation: Annotated[
+        str | None, Option(help="Of the sampling errors at lag 1, 2, ..., as in 0.35,0.1.")
+    ] = None,
+    outcome_correlation: Annotated[
+        str | None, Option(help="Of the outcomes' sampling errors: a number or a column.")
+    ] = None,
+    contrast: Annotated[
+        str | None, Option(help="Write this weighted sum for each area, as in old:1,new:-1.")
+    ] = None,
     method: Annotated[str, Option(help="reml, ml or moment.")] = "reml",
     information: Annotated[str | None, Option(help="Its form in the MSE: reml or ml.")] = None,
-    level: Annotated[float, Option(help="The coverage of the intervals.")] = 0.95,
-    missing_covariates: Annotated[str, Option(help="error, or exclude such rows.")] = "error",
-    zero_variance: Annotated[str, Option(help="Take such rows as exact or unsampled.")] = "exact",
+    level: shared.Level = 0.95,
+    missing_covariates: shared.MissingCovariates = "error",
+    zero_variance: shared.ZeroVariance = "exact",
     bootstrap: Annotated[
         int | None, Option(min=1, metavar="N", help="Add a bootstrap MSE from N replicates.")
     ] = None,
-    seed: Annotated[int, Option(min=0, help="The seed of the random numbers.")] = 0,
-    out: Annotated[Path | None, Option(help="Write the estimates to this CSV file.")] = None,
+    seed: shared.Seed = 0,
+    out: shared.Out = None,
 ) -> None:
     """Fit a model, and write every row's estimate with its mean squared error."""
     from jaxsae._tables import read_csv
 
     require_writable(out, file)
-    fitted = jaxsae.FayHerriot(
+    weights = shared.weights("contrast", contrast)
+    fitted = build_model(
+        model,
         formula,
-        read_csv(file, text_columns=[area]),
+        read_csv(file, text_columns=[name for name in (area, outcome) if name is not None]),
         area=area,
         se=se,
         variance=variance,
         moe=moe,
         moe_level=moe_level,
+        time=time,
+        outcome=outcome,
+        covariance=covariance,
+        rho=rho,
+        rho_bounds=shared.numbers("rho_bounds", rho_bounds),
+        sampling_correlation=shared.numbers("sampling_correlation", sampling_correlation),
+        outcome_correlation=shared.number_or_column(outcome_correlation),
         missing_covariates=missing_covariates,
         zero_variance=zero_variance,
     ).fit(method, information=information, level=level)
     say(fitted.summary().without_notes() + "\n")
-    estimates = fitted.estimates
+    estimates = fitted.estimates if weights is None else fitted.contrast(weights)
     if bootstrap is not None:
-        result = jaxsae.bootstrap(fitted, replicates=bootstrap, seed=seed)
+        result = jaxsae.bootstrap(fitted, replicates=bootstrap, seed=seed, contrast=weights)
         say(result.summary().without_notes() + "\n")
         estimates = _with_bootstrap(estimates, result.estimates)
     emit(estimates, out)

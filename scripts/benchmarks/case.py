@@ -6,9 +6,13 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jaxsae
 
 WARM_RUNS = 3
+SHARED = Path(__file__).resolve().parents[3] / "shared"
 
 
 class Job(NamedTuple):
@@ -17,6 +21,14 @@ class Job(NamedTuple):
     run: Callable[[], None]
     size: str
     replicates: int | None = None
+
+
+def bootstrap_job(fit: Any, size: str, replicates: int) -> Job:
+    def run() -> None:
+        if failures := jaxsae.bootstrap(fit, replicates=replicates, progress=False).failures:
+            raise RuntimeError(f"{failures} replicates failed")
+
+    return Job(run, size, replicates)
 
 
 class Floor(NamedTuple):
@@ -34,6 +46,7 @@ class Case:
     name: str
     prepare: Callable[[bool], Job]
     floor: Floor | None = None
+    needs: Path | None = None
 
 
 class Measurement(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsae
-from benchmarks.case import Case, Floor, Job
+from benchmarks.case import Case, Floor, Job, bootstrap_job
 
 
 def synthetic(areas: int, coefficients: int) -> tuple[str, pd.DataFrame]:
@@ -36,12 +36,7 @@ def bootstrap_case(areas: int, coefficients: int, *, target: float) -> Case:
         replicates = 1_000 if quick else 10_000
         formula, table = synthetic(areas, coefficients)
         fit = jaxsae.FayHerriot(formula, table, area="area", variance="variance").fit()
-
-        def run() -> None:
-            if failures := jaxsae.bootstrap(fit, replicates=replicates, seed=0).failures:
-                raise RuntimeError(f"{failures} replicates failed")
-
-        return Job(run, f"{areas:,} x {coefficients}", replicates)
+        return bootstrap_job(fit, f"{areas:,} x {coefficients}", replicates)
 
     return Case(f"fh-bootstrap-{areas}", prepare, Floor(areas, coefficients, target))
 

@@ -1,0 +1,44 @@
+"""The named models as the command line spells them."""
+
+import inspect
+from enum import StrEnum
+from typing import TYPE_CHECKING, Any
+
+import jaxsae
+from jaxsae._errors import InputError
+
+if TYPE_CHECKING:
+    from jaxsae._models.model import Model
+
+
+class ModelName(StrEnum):
+    FAY_HERRIOT = "fay-herriot"
+    MULTIVARIATE = "multivariate-fay-herriot"
+    MULTIVARIATE_SHORT = "multivariate"
+    RAO_YU = "rao-yu"
+    DYNAMIC = "dynamic"
+    SUPERORDINATE = "superordinate"
+
+
+def _class_of(name: ModelName) -> Any:
+    full_name = ModelName.MULTIVARIATE if name == ModelName.MULTIVARIATE_SHORT else name
+    return getattr(jaxsae, full_name.title().replace("-", ""))
+
+
+def build_model(name: ModelName, formula: str, table: Any, **options: Any) -> "Model":
+    """Options that are None were not given. One that the model lacks, or needs, is an error."""
+    from jaxsae._models.model import TableOptions
+
+    constructor = _class_of(name)
+    parameters = inspect.signature(constructor).parameters
+    known = {*parameters, *(TableOptions.__annotations__ if "options" in parameters else ())}
+    given = {option: value for option, value in options.items() if value is not None}
+    if foreign := [f"{option}=" for option in given if option not in known]:
+        raise InputError(
+            f"The {name} model does not take {' or '.join(foreign)}. Choose another with model=."
+        )
+    for option, parameter in parameters.items():
+        needed = parameter.kind == parameter.KEYWORD_ONLY and parameter.default is parameter.empty
+        if needed and option not in given:
+            raise InputError(f"The {name} model needs {option}=.")
+    return constructor(formula, table, **given)
