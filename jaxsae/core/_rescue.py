@@ -11,6 +11,7 @@ from jaxsae.core._newton import Bounds, Minimum, Status, minimise
 
 _MAX_STEPS = 300
 _GRADIENT_TOLERANCE = 1e-5
+_NEGLIGIBLE_DISTANCE = 1e-6
 
 
 def _unbound(bounds: Bounds) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
@@ -28,6 +29,13 @@ def _unbound(bounds: Bounds) -> tuple[Callable[[Array], Array], Callable[[Array]
         return jnp.where(above, jnp.arcsin(root), jnp.where(below, root, point))
 
     return into_box, out_of_box
+
+
+def _snap(point: Array, bounds: Bounds) -> Array:
+    """L-BFGS only approaches a bound, but an estimate is flagged only if it lies on one."""
+    for bound in bounds:
+        point = jnp.where(jnp.abs(point - bound) < _NEGLIGIBLE_DISTANCE, bound, point)
+    return point
 
 
 def rescue(
@@ -60,7 +68,7 @@ def rescue(
 
     first = out_of_box(start)
     free, state = lax.while_loop(unfinished, step, (first, optimiser.init(first)))
-    point, value = into_box(free), optax.tree_utils.tree_get(state, "value")
+    point, value = _snap(into_box(free), bounds), optax.tree_utils.tree_get(state, "value")
     polished = minimise(objective, point, bounds, tolerance)
     # A NaN gradient also ends the loop, but fails this comparison.
     stands = (steepness(state) <= _GRADIENT_TOLERANCE) & jnp.isfinite(value)
