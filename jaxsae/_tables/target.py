@@ -85,9 +85,8 @@ def _read_weights(table: AreaTable, contrast: Any) -> tuple[np.ndarray, pd.Index
 
 def _require_numbers(contrast: Any) -> dict[Any, float]:
     weights = dict(contrast) if isinstance(contrast, Mapping | pd.Series) else {}
-    if not any(weights.values()) or not all(
-        is_number(weight) and math.isfinite(weight) for weight in weights.values()
-    ):
+    finite = all(is_number(weight) and math.isfinite(weight) for weight in weights.values())
+    if not finite or not any(weights.values()):
         raise InputError(
             "A contrast maps outcomes or times to finite weights, not all zero, such as "
             f"{{'old': 1, 'new': -1}}; got {contrast!r}."
