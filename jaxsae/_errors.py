@@ -16,10 +16,15 @@ class JaxsaeWarning(UserWarning):
     """A result was computed but needs the user's attention. Base of all jaxsae warnings."""
 
 
+def _is_internal(frame: FrameType) -> bool:
+    is_cached_property = frame.f_globals.get("__name__") == "functools"
+    return is_cached_property or Path(frame.f_code.co_filename).is_relative_to(_PACKAGE)
+
+
 def warn(message: str) -> None:
     """Issue a JaxsaeWarning that points at the caller's line, however deep the call."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(_PACKAGE):
+    while frame is not None and _is_internal(frame):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, JaxsaeWarning, stacklevel=level)

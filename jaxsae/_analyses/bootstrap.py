@@ -9,21 +9,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsae._analyses.replication import report_failures, require_replicates, require_seed
+from jaxsae._analyses.replication import report_failures, require_replicates
 from jaxsae._batch import Job, Replicate, run
 from jaxsae._errors import InputError
 from jaxsae._models.columns import estimate_columns
-from jaxsae._models.likelihood_fit import LikelihoodFit
+from jaxsae._models.fit import Fit
+from jaxsae._models.procedures import Procedure
 from jaxsae._models.summary import Summary, summarise
-from jaxsae._tables import require_count
-from jaxsae.core import AreaData, Effects
+from jaxsae._tables import require_count, require_seed
 from jaxsae.core._compile import compiled
 from jaxsae.core._draws import draw_normal, response_root
 from jaxsae.core._effects import report
-from jaxsae.core._estimators import Estimator
-from jaxsae.core._prediction import best_predictor, blup, combine, known_parameter_error
-from jaxsae.core._problem import Problem, prepare
-from jaxsae.core._search import Hint, estimate, hint_for
+from jaxsae.core._prediction import best_predictor, combine, known_parameter_error
+from jaxsae.core._problem import Problem
+from jaxsae.core._search import Hint, hint_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +60,7 @@ class _World(NamedTuple):
     """The fitted model, as the truth from which replicates are drawn."""
 
     problem: Problem
+    procedure: Procedure
     hint: Hint
     G: Array
     roots: Array
@@ -69,35 +69,33 @@ class _World(NamedTuple):
     reported: Array
 
 
-@compiled(static=1, once=True)
-def _world(effects: Effects, data: AreaData, theta: Array, weights: Array | None) -> _World:
-    problem = prepare(effects, data)
+@compiled(static=0, once=True)
+def _world(problem: Problem, procedure: Procedure, theta: Array, weights: Array | None) -> _World:
     G = problem.covariance(theta)
     hint, roots = hint_for(problem, theta), response_root(problem, theta)
     g1 = known_parameter_error(problem, G, weights)
-    return _World(problem, hint, G, roots, weights, g1, report(effects, theta))
+    return _World(problem, procedure, hint, G, roots, weights, g1, report(problem.effects, theta))
 
 
 @dataclass(frozen=True)
 class _Refit:
-    estimator: Estimator
     fallback: bool = False
 
     def __call__(self, world: _World, index: Array, key: Array) -> Replicate:
         # The error of a predictor does not depend on the coefficients, so they are left at zero.
         problem = world.problem.with_response(draw_normal(key, world.roots))
-        found = estimate(self.estimator, problem, world.hint, fallback=self.fallback)
+        found = world.procedure.refit(problem, world.hint, fallback=self.fallback)
         best = best_predictor(problem, world.G, jnp.zeros_like(problem.offset))
         summed = {
-            "excess": combine(blup(problem, found.theta) - best, world.weights) ** 2,
+            "excess": combine(found.estimate - best, world.weights) ** 2,
             "shift": report(problem.effects, found.theta) - world.reported,
             "on_boundary": problem.space.on_boundary(found.theta),
         }
-        return Replicate(found.converged, summed, {})
+        return Replicate(found.ok, summed, {})
 
 
 def bootstrap(
-    fit: LikelihoodFit,
+    fit: Fit,
     *,
     replicates: int = 1000,
     seed: int = 0,
@@ -122,15 +120,22 @@ def bootstrap(
         chunk_size: How many replicates run together. It affects speed and memory, not results.
         progress: Whether to show a progress bar; by default only on long interactive runs.
     """
-    if not isinstance(fit, LikelihoodFit):
+    if not isinstance(fit, Fit):
         raise InputError(f"bootstrap needs the result of model.fit(), not a {type(fit).__name__}.")
+    if fit._procedure is None:
+        raise InputError(
+            'A bootstrap would run NUTS for every replicate. Bootstrap a fit by method="reml", '
+            'or by method="hb" for Fay-Herriot.'
+        )
+    if not np.isfinite(fit.variance_parameters["estimate"]).all():
+        raise InputError("sigma2_v has no posterior mean to draw from. Fit with prior_scale=.")
     replicates, seed = require_replicates(replicates), require_seed(seed)
     if chunk_size is not None:
         chunk_size = require_count("chunk_size", chunk_size, 1)
     target = fit._target(contrast)
-    world = _world(fit.model._effects, fit.model._data, fit._theta, target.weights)
-    kernel, retry = _Refit(fit._estimator), _Refit(fit._estimator, fallback=True)
-    job = Job(kernel, world, world.problem.footprint, seed, retry)
+    world = _world(fit.model._problem, fit._procedure, fit._theta, target.weights)
+    footprint = world.problem.footprint * fit._procedure.cost
+    job = Job(_Refit(), world, footprint, seed, retry=_Refit(fallback=True))
     tally = run(job, replicates, label="Bootstrap", chunk_size=chunk_size, progress=progress)
     notes = report_failures(tally)
 

@@ -4,14 +4,7 @@ from jaxsae._batch import Tally
 from jaxsae._errors import InputError, warn
 from jaxsae._tables import require_count
 
-_MAX_SEED = 2**63 - 1
 _MAX_REPLICATES = 2**32
-
-
-def require_seed(seed: int) -> int:
-    if require_count("seed", seed, 0) > _MAX_SEED:
-        raise InputError(f"seed must be below 2**63, not {seed}.")
-    return int(seed)
 
 
 def require_replicates(replicates: int) -> int:

@@ -1,6 +1,5 @@
 """Running all the replicates of a job, a few chunks at a time."""
 
-import os
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -9,16 +8,13 @@ from dataclasses import replace
 import jax
 
 from jaxsae._batch.job import Job, tally_chunk
-from jaxsae._batch.progress import ProgressBar
 from jaxsae._batch.tally import Accumulator, Tally
+from jaxsae._progress import ProgressBar
+from jaxsae.core._compile import cores
 
 # A chunk should stay in a core's cache. It also waits for its slowest lane, so it is kept short.
 _CHUNK_FLOATS = 2**16
 _MAX_CHUNK = 256
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _chunk_size(job: Job) -> int:
@@ -30,7 +26,7 @@ def _tallies(job: Job, replicates: int, size: int) -> Iterator[Tally]:
     spans = ((start, min(start + size, replicates)) for start in range(0, replicates, size))
     # The first chunk runs alone: it compiles, and in this thread Ctrl-C and errors are direct.
     yield tally_chunk(job, size, *next(spans))
-    workers = _cores()
+    workers = cores()
     pool = ThreadPoolExecutor(workers)
     pending: deque[Future[Tally]] = deque()
     try:
@@ -60,5 +56,5 @@ def run(
     with ProgressBar(label, replicates, progress) as bar:
         for tally in _tallies(job, replicates, size):
             totals.add(tally)
-            bar.update(totals.count)
+            bar.advance(tally.count)
     return totals.total()

@@ -36,8 +36,13 @@ def fit(
     contrast: Annotated[
         str | None, Option(help="Write this weighted sum for each area, as in old:1,new:-1.")
     ] = None,
-    method: Annotated[str, Option(help="reml, ml or moment.")] = "reml",
+    method: Annotated[str, Option(help="reml, ml, moment, hb or nuts.")] = "reml",
     information: Annotated[str | None, Option(help="Its form in the MSE: reml or ml.")] = None,
+    prior_scale: Annotated[float | None, Option(help="Of the standard deviations' priors.")] = None,
+    chains: Annotated[int, Option(help="How many chains NUTS runs.")] = 4,
+    draws: Annotated[int, Option(help="How many draws a chain keeps.")] = 1000,
+    warmup: Annotated[int, Option(help="How many draws a chain spends on adapting.")] = 500,
+    target_accept: Annotated[float, Option(help="Raise it if transitions diverge.")] = 0.85,
     level: shared.Level = 0.95,
     missing_covariates: shared.MissingCovariates = "error",
     zero_variance: shared.ZeroVariance = "exact",
@@ -70,7 +75,17 @@ def fit(
         outcome_correlation=shared.number_or_column(outcome_correlation),
         missing_covariates=missing_covariates,
         zero_variance=zero_variance,
-    ).fit(method, information=information, level=level)
+    ).fit(
+        method,
+        information=information,
+        level=level,
+        prior_scale=prior_scale,
+        chains=chains,
+        draws=draws,
+        warmup=warmup,
+        target_accept=target_accept,
+        seed=seed,
+    )
     say(fitted.summary().without_notes() + "\n")
     estimates = fitted.estimates if weights is None else fitted.contrast(weights)
     if bootstrap is not None:

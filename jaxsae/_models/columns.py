@@ -10,9 +10,9 @@ from jaxsae._tables.messages import is_number
 Columns = dict[str, np.ndarray]
 
 
-def require_level(level: float) -> float:
+def require_level(level: float, name: str = "level") -> float:
     if not is_number(level) or not 0 < level < 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+        raise InputError(f"{name} must be between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
 
 

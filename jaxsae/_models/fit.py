@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._models.columns import Columns
+from jaxsae._models.procedures import Procedure
 from jaxsae._models.summary import Summary, summarise
 from jaxsae._tables import Target, read_target
 
@@ -27,7 +28,7 @@ class Fit:
         coefficients: By term: `estimate`, `se`, `lower`, `upper`; likelihood fits add `z` and
             `p_value`.
         variance_parameters: By name: `estimate` and `se`; likelihood fits add `on_boundary` and
-            `identified`.
+            `identified`, Bayesian fits `lower` and `upper`.
         loglik: The log-likelihood with its constant; the restricted one under REML.
         converged: Whether the computation reached its goal. If not, a warning was issued.
         notes: Everything about the fit that deserves attention, as sentences.
@@ -42,6 +43,7 @@ class Fit:
     loglik: float
     converged: bool
     notes: tuple[str, ...]
+    _procedure: Procedure | None = None
     _theta: np.ndarray
     _estimate: np.ndarray
     _mse: np.ndarray

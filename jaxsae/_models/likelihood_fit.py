@@ -13,13 +13,14 @@ from jax import Array
 from jaxsae._errors import InputError, warn
 from jaxsae._models.columns import Columns, estimate_columns, normal_interval
 from jaxsae._models.fit import Fit
-from jaxsae.core import MSE, AreaData, Effects, Status
+from jaxsae._models.procedures import Eblup
+from jaxsae.core import MSE, Status
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects import report, undefined
 from jaxsae.core._estimators import Estimator, Uncertainty
 from jaxsae.core._likelihood import coefficients_of, log_likelihood, regress
 from jaxsae.core._prediction import blup, second_order_mse
-from jaxsae.core._problem import Problem, prepare
+from jaxsae.core._problem import Problem
 from jaxsae.core._search import Estimate, estimate
 
 if TYPE_CHECKING:
@@ -32,10 +33,17 @@ _FAILURES = {
 }
 
 
+class _Parameters(NamedTuple):
+    estimate: Array
+    se: Array
+    on_boundary: Array
+    identified: Array
+
+
 class _Analysis(NamedTuple):
     found: Estimate
     uncertainty: Uncertainty
-    parameters: dict[str, Array]
+    parameters: _Parameters
     estimate: Array
     mse: MSE
     coefficients: Array
@@ -43,28 +51,20 @@ class _Analysis(NamedTuple):
     loglik: Array
 
 
-def _describe(problem: Problem, theta: Array, uncertainty: Uncertainty) -> dict[str, Array]:
+def _describe(problem: Problem, theta: Array, uncertainty: Uncertainty) -> _Parameters:
     """The reported parameters, with standard errors by the delta method."""
     slopes = jax.jacfwd(partial(report, problem.effects))(theta)
     unidentified = (slopes != 0) @ uncertainty.unidentified | undefined(problem.effects, theta)
-    return {
-        "estimate": report(problem.effects, theta),
-        "se": jnp.sqrt(jnp.abs((slopes @ uncertainty.covariance * slopes).sum(1))),
-        "on_boundary": problem.space.on_boundary(theta),
-        "identified": ~unidentified,
-    }
+    se = jnp.sqrt(jnp.abs((slopes @ uncertainty.covariance * slopes).sum(1)))
+    boundary = problem.space.on_boundary(theta)
+    return _Parameters(report(problem.effects, theta), se, boundary, ~unidentified)
 
 
-@compiled(static=1, once=True)
-def _contrast_mse(
-    effects: Effects, data: AreaData, theta: Array, uncertainty: Uncertainty, weights: Array
-) -> MSE:
-    return second_order_mse(prepare(effects, data), theta, uncertainty, weights)
+_contrast_mse = compiled(static=0, once=True)(second_order_mse)
 
 
-@compiled(static=3, once=True)
-def _analyse(effects: Effects, estimator: Estimator, fallback: bool, data: AreaData) -> _Analysis:
-    problem = prepare(effects, data)
+@compiled(static=2, once=True)
+def _analyse(estimator: Estimator, fallback: bool, problem: Problem) -> _Analysis:
     found = estimate(estimator, problem, fallback=fallback)
     uncertainty = estimator.uncertainty(problem, found.theta)
     regression = regress(problem, problem.covariance(found.theta))
@@ -81,9 +81,9 @@ def _analyse(effects: Effects, estimator: Estimator, fallback: bool, data: AreaD
 
 def _solve(model: "Model", estimator: Estimator) -> tuple[_Analysis, bool]:
     """The analysis, and whether it took the fallback optimiser."""
-    result, rescued = _analyse(model._effects, estimator, False, model._data), False
+    result, rescued = _analyse(estimator, False, model._problem), False
     if not result.found.converged:
-        second = _analyse(model._effects, estimator, True, model._data)
+        second = _analyse(estimator, True, model._problem)
         if np.isfinite(second.loglik) and not second.loglik < result.loglik - 1e-4:
             result, rescued = second, True
     if not np.isfinite(result.loglik + result.mse.total.sum()):
@@ -103,12 +103,13 @@ class LikelihoodFit(Fit):
         self.model, self.method, self.level = model, method, level
         self._estimator, self._theta = estimator, np.asarray(result.found.theta)
         self._estimate, self._mse = np.asarray(result.estimate), np.asarray(result.mse.total)
+        self._procedure = Eblup(estimator)
         self._uncertainty = result.uncertainty
         self.loglik = float(result.loglik)
         self.converged = bool(result.found.converged)
         self.estimates = model._table.frame(self._tabulate(self._estimate, result.mse))
         self.coefficients = _coefficient_table(model._table.terms, result, level)
-        self.variance_parameters = model._parameter_table(result.parameters)
+        self.variance_parameters = model._parameter_table(result.parameters._asdict())
         self.notes = tuple(self._notes(result.found, rescued=rescued))
         for note in self.notes:
             warn(note)
@@ -132,8 +133,7 @@ class LikelihoodFit(Fit):
         return estimate_columns(estimate, total, self.level) | {"g1": g1, "g2": g2, "g3": g3}
 
     def _contrast_columns(self, weights: np.ndarray) -> Columns:
-        model = self.model
-        mse = _contrast_mse(model._effects, model._data, self._theta, self._uncertainty, weights)
+        mse = _contrast_mse(self.model._problem, self._theta, self._uncertainty, weights)
         return self._tabulate(self._estimate @ weights.T, mse)
 
     def _facts(self) -> dict[str, str]:

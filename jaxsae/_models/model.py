@@ -1,19 +1,29 @@
 """What every model shares: a table of arrays, a covariance structure and the ways to fit them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypedDict
+from functools import cached_property
+from typing import Any, Literal, TypedDict, overload
 
 import numpy as np
 import pandas as pd
 
+from jaxsae._bayes.nuts import Settings
+from jaxsae._bayes.priors import make_prior
+from jaxsae._errors import InputError
+from jaxsae._models.bayes_fit import BayesFit
 from jaxsae._models.columns import require_level
+from jaxsae._models.fit import Fit
 from jaxsae._models.likelihood_fit import LikelihoodFit
-from jaxsae._tables import AreaTable
+from jaxsae._models.nuts_fit import NutsFit
+from jaxsae._models.quadrature_fit import QuadratureFit
+from jaxsae._tables import AreaTable, require_choice, require_count, require_seed
 from jaxsae.core import AreaData, Effects, fay_herriot
+from jaxsae.core._compile import compiled
 from jaxsae.core._effects import labels
-from jaxsae.core._estimators import choose_estimator
+from jaxsae.core._estimators import FAY_HERRIOT_METHODS, LIKELIHOOD_METHODS, choose_estimator
+from jaxsae.core._problem import Problem, prepare
 
-_PARAMETER_COLUMNS = ("estimate", "se", "on_boundary", "identified")
+_prepare = compiled(static=1, once=True)(prepare)
 
 
 class TableOptions(TypedDict, total=False):
@@ -44,10 +54,11 @@ class Model:
         """The formula of the fixed part."""
         return self._table.formula
 
-    @property
-    def _data(self) -> AreaData:
+    @cached_property
+    def _problem(self) -> Problem:
         table = self._table
-        return AreaData(table.direct, table.covariates, table.sampling, self._times)
+        data = AreaData(table.direct, table.covariates, table.sampling, self._times)
+        return _prepare(self._effects, data)
 
     @property
     def _times(self) -> np.ndarray:
@@ -64,20 +75,69 @@ class Model:
     def _is_fay_herriot(self) -> bool:
         return self._effects == fay_herriot() and self._table.direct.shape[1] == 1
 
-    def fit(
-        self, method: str = "reml", *, information: str | None = None, level: float = 0.95
-    ) -> LikelihoodFit:
-        """Estimate the parameters, predict every row and estimate its mean squared error.
+    @overload
+    def fit(self, method: Literal["hb", "nuts"], **options: Any) -> BayesFit: ...
+    @overload
+    def fit(self, method: str = "reml", **options: Any) -> LikelihoodFit: ...
+    def fit(  # type: ignore[misc]
+        self,
+        method: str = "reml",
+        *,
+        level: float = 0.95,
+        information: str | None = None,
+        prior_scale: float | None = None,
+        priors: Mapping[str, Any] | None = None,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 500,
+        target_accept: float = 0.85,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Estimate the parameters, predict every row and say how wrong each prediction may be.
 
         Args:
-            method: "reml", "ml" or, for Fay-Herriot, "moment".
+            method: "reml", "ml" or "nuts"; for Fay-Herriot also "moment", and "hb" for Bayes by
+                quadrature.
+            level: The coverage of the intervals.
             information: The form of the information in the MSE: "ml" for
                 tr(V^-1 V_j V^-1 V_k) / 2, or "reml" for the same with P. The default is "ml" for
                 Fay-Herriot and otherwise follows `method`.
-            level: The coverage of the intervals.
+            prior_scale: The scale of the half-Cauchy or half-t prior of each standard deviation,
+                in the unit of the estimates. By default it comes from the data, except that
+                Fay-Herriot has a flat prior on sigma2_v.
+            priors: NumPyro distributions by parameter name, in place of the defaults.
+            chains: How many chains NUTS runs.
+            draws: How many draws a chain keeps. Under "hb" only `draws` and what is computed from
+                them depend on this.
+            warmup: How many draws a chain spends on adapting.
+            target_accept: Raise this towards 1 if transitions diverge.
+            seed: The seed of the draws.
+            progress: Whether to show a progress bar; by default only on long interactive runs.
         """
-        estimator = choose_estimator(method, information, fay_herriot=self._is_fay_herriot)
-        return LikelihoodFit(self, method, estimator, require_level(level))
+        require_choice("method", method, self._methods)
+        level = require_level(level)
+        if method not in ("hb", "nuts"):
+            if prior_scale is not None or priors is not None:
+                raise InputError(f'A prior needs method="hb" or method="nuts", not {method!r}.')
+            estimator = choose_estimator(method, information, fay_herriot=self._is_fay_herriot)
+            return LikelihoodFit(self, method, estimator, level)
+        if information is not None:
+            raise InputError(f"information= applies to 'reml' and 'ml', not to {method!r}.")
+        prior = make_prior(self._effects, prior_scale, priors, flat=self._is_fay_herriot)
+        shape = require_count("chains", chains, 1), require_count("draws", draws, 10)
+        if method == "hb":
+            return QuadratureFit(self, prior, level, require_seed(seed), shape)
+        warmup = require_count("warmup", warmup, 1)
+        target_accept = require_level(target_accept, "target_accept")
+        settings = Settings(*shape, warmup, target_accept, require_seed(seed))
+        return NutsFit(self, prior, level, settings, progress)
+
+    @property
+    def _methods(self) -> tuple[str, ...]:
+        if self._is_fay_herriot:
+            return (*FAY_HERRIOT_METHODS, "hb", "nuts")
+        return (*LIKELIHOOD_METHODS, "nuts")
 
     def _facts(self) -> dict[str, str]:
         table = self._table
@@ -105,8 +165,7 @@ class Model:
         return pd.Index(labels(self._effects, names), name="parameter")
 
     def _parameter_table(self, columns: Mapping[str, Any]) -> pd.DataFrame:
-        order = [name for name in _PARAMETER_COLUMNS if name in columns]
-        return pd.DataFrame({name: columns[name] for name in order}, self._parameter_labels)
+        return pd.DataFrame(columns, self._parameter_labels)
 
     def _parameter_notes(self, parameters: pd.DataFrame) -> list[str]:
         notes = []

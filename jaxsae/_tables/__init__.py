@@ -3,7 +3,13 @@
 from jaxsae._tables.area_table import AreaTable, build_table
 from jaxsae._tables.files import read_csv, write_csv
 from jaxsae._tables.layout import MAX_CELLS
-from jaxsae._tables.messages import name_labels, name_rows, require_choice, require_count
+from jaxsae._tables.messages import (
+    name_labels,
+    name_rows,
+    require_choice,
+    require_count,
+    require_seed,
+)
 from jaxsae._tables.target import Target, read_target
 
 __all__ = [
@@ -17,5 +23,6 @@ __all__ = [
     "read_target",
     "require_choice",
     "require_count",
+    "require_seed",
     "write_csv",
 ]

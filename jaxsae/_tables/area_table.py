@@ -19,6 +19,7 @@ from jaxsae._tables.messages import Floats, Mask, require_choice
 from jaxsae._tables.rank import require_estimable
 from jaxsae._tables.sampling import (
     choose_error_column,
+    find_exact,
     read_errors,
     require_errors,
     settle_zero_errors,
@@ -46,6 +47,7 @@ class AreaTable:
     covariates: Floats = field(repr=False)  # (m, T, p), zero without a usable row
     sampling: Floats = field(repr=False)  # (m, T) or (m, T, T), zero where unobserved
     present: Mask = field(repr=False)  # (m, T): a usable row exists
+    exact: Mask = field(repr=False)  # (m, T): observed with no sampling error to speak of
     terms: list[str]
     _layout: Layout = field(repr=False)
     _index: pd.Index = field(repr=False)
@@ -122,7 +124,8 @@ def build_table(
     errors, spread = _read_sampling(
         columns, layout, observed, source, moe_level, sampling_covariance
     )
-    observed = settle_zero_errors(errors, observed, layout, unsampled=zero_variance == "unsampled")
+    exact = find_exact(errors, observed, layout)
+    observed = settle_zero_errors(exact, observed, layout, unsampled=zero_variance == "unsampled")
     design = build_design(parsed.right, covariates, layout)
     require_estimable(design, observed, layout)
 
@@ -150,6 +153,7 @@ def build_table(
         covariates=_covariate_array(design, layout),
         sampling=sampling,
         present=layout.scatter(usable, False),
+        exact=layout.scatter(exact & observed, False),
         terms=design.terms,
         _layout=layout,
         _index=columns.index,

@@ -81,3 +81,9 @@ def require_count(name: str, value: Any, minimum: int) -> int:
     if not whole or value < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {show(value)}.")
     return int(value)
+
+
+def require_seed(seed: Any) -> int:
+    if require_count("seed", seed, 0) >= 2**63:
+        raise InputError(f"seed must be below 2**63, not {seed}.")
+    return int(seed)

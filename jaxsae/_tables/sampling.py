@@ -58,9 +58,13 @@ def require_errors(errors: Floats, observed: Mask, keys: pd.DataFrame, name: str
         )
 
 
-def settle_zero_errors(errors: Floats, observed: Mask, layout: Layout, *, unsampled: bool) -> Mask:
+def find_exact(errors: Floats, observed: Mask, layout: Layout) -> Mask:
+    """The rows whose standard error is zero or negligible."""
+    return observed & (errors <= _NEGLIGIBLE * _typical_errors(errors, observed, layout))
+
+
+def settle_zero_errors(zero: Mask, observed: Mask, layout: Layout, *, unsampled: bool) -> Mask:
     """The rows that still count as observed once zero standard errors are dealt with."""
-    zero = observed & (errors <= _NEGLIGIBLE * _typical_errors(errors, observed, layout))
     if unsampled:
         return observed & ~zero
     if zero.any():

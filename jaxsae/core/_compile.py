@@ -1,6 +1,7 @@
 """The boundary between NumPy callers and compiled float64 programs."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,7 +11,11 @@ import numpy as np
 R = TypeVar("R")
 
 # Below this many input numbers, a program that runs once is slower to optimise than to run.
-_SMALL_INPUT = 5000
+_SMALL_INPUT = 15_000
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache

@@ -16,9 +16,12 @@ SHARED = Path(__file__).resolve().parents[3] / "shared"
 
 
 class Job(NamedTuple):
-    """The work to time. `run` returns only when its result is ready, and raises if it is bad."""
+    """The work to time. `run` returns only when its result is ready, and raises if it is bad.
 
-    run: Callable[[], None]
+    It may return how many replicates it is worth, where that is known only afterwards.
+    """
+
+    run: Callable[[], int | None]
     size: str
     replicates: int | None = None
 
@@ -60,15 +63,15 @@ class Measurement(NamedTuple):
 def measure(case: Case, *, quick: bool) -> Measurement:
     """Time a case. Cold time and peak memory mean something only in a new process."""
     job = case.prepare(quick)
-    cold = _seconds(job.run)
-    warm = statistics.median(_seconds(job.run) for _ in range(1 if quick else WARM_RUNS))
-    return Measurement(job.size, job.replicates, cold, warm, _peak_megabytes())
+    cold, replicates = _timed(job.run)
+    warm = statistics.median(_timed(job.run)[0] for _ in range(1 if quick else WARM_RUNS))
+    return Measurement(job.size, replicates or job.replicates, cold, warm, _peak_megabytes())
 
 
-def _seconds(run: Callable[[], None]) -> float:
+def _timed(run: Callable[[], int | None]) -> tuple[float, int | None]:
     start = time.perf_counter()
-    run()
-    return time.perf_counter() - start
+    result = run()
+    return time.perf_counter() - start, result
 
 
 def _peak_megabytes() -> float:

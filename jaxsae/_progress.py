@@ -1,6 +1,7 @@
 """A progress bar that appears only once a run has proved long."""
 
 import sys
+import threading
 import time
 from types import TracebackType
 from typing import Any
@@ -17,12 +18,15 @@ class ProgressBar:
         self._wanted = interactive if show is None else show
         self._due = time.monotonic() + (0 if show else _PATIENCE_SECONDS)
         self._bar: Any = None
+        self._done, self._lock = 0, threading.Lock()
 
-    def update(self, done: int) -> None:
-        if self._bar is None and self._wanted and time.monotonic() >= self._due:
-            self._open()
-        if self._bar is not None:
-            self._bar.update(self._bar.task_ids[0], completed=done)
+    def advance(self, count: int) -> None:
+        with self._lock:
+            self._done += count
+            if self._bar is None and self._wanted and time.monotonic() >= self._due:
+                self._open()
+            if self._bar is not None:
+                self._bar.update(self._bar.task_ids[0], completed=self._done)
 
     def _open(self) -> None:
         from rich.console import Console

@@ -1,0 +1,1 @@
+"""Posteriors of the variance parameters: priors, quadrature and NUTS."""
