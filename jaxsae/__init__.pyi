@@ -2,6 +2,8 @@
 from . import core as core
 from . import datasets as datasets
 from ._analyses.bootstrap import bootstrap as bootstrap
+from ._analyses.simulation import simulate as simulate
+from ._analyses.uncertainty import uncertainty as uncertainty
 from ._errors import InputError as InputError
 from ._errors import JaxsaeWarning as JaxsaeWarning
 from ._models.area_model import AreaModel as AreaModel

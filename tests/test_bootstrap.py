@@ -11,7 +11,7 @@ from synthetic import areas, arrays, fay_herriot
 
 import jaxsae
 from jaxsae._analyses.replication import report_failures
-from jaxsae._batch import Job, Replicate, run
+from jaxsae._batch import Execution, Job, Replicate, run
 
 
 @pytest.fixture(scope="module")
@@ -87,7 +87,7 @@ def flaky(shared, index, key):
 
 
 def test_failures_are_counted_and_in_no_average():
-    tally = run(Job(flaky, 2.0, 1, 0), 100, label="Test", chunk_size=16)
+    tally = run(Job(flaky, 2.0, 1, 0), 100, "Test", Execution(chunk_size=16))
     index = np.arange(100)
     good = (index % 5 != 0) & (index % 7 != 0)
     assert tally.failures == (~good).sum()

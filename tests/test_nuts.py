@@ -53,14 +53,12 @@ def test_agrees_with_quadrature_and_compiles_once(compilations):
     pd.testing.assert_frame_equal(again.estimates, sampled.estimates)
 
 
-def test_poor_chains_warn_and_cannot_be_bootstrapped():
+def test_poor_chains_warn():
     with pytest.warns(jaxsae.JaxsaeWarning) as caught:
         fit = fay_herriot(areas()).fit("nuts", target_accept=0.02, draws=40)
     messages = " ".join(str(warning.message) for warning in caught)
     assert all(part in messages for part in ["R-hat", "effective sample size", "diverged"])
     assert not fit.converged
-    with pytest.raises(jaxsae.InputError, match="NUTS for every replicate"):
-        jaxsae.bootstrap(fit)
 
 
 def exchangeable(parameters, times):

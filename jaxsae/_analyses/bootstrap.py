@@ -2,27 +2,27 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
-from jaxsae._analyses.replication import report_failures, require_replicates
-from jaxsae._batch import Job, Replicate, run
-from jaxsae._errors import InputError
+from jaxsae._analyses.replication import (
+    Folder,
+    describe_model,
+    digest,
+    execution_of,
+    job_of,
+    report_failures,
+    require_fit,
+    require_replicates,
+    world_of_fit,
+)
+from jaxsae._analyses.resampling import BootstrapDraw
+from jaxsae._batch import open_checkpoint, run
 from jaxsae._models.columns import estimate_columns
 from jaxsae._models.fit import Fit
-from jaxsae._models.procedures import Procedure
 from jaxsae._models.summary import Summary, summarise
-from jaxsae._tables import require_count, require_seed
-from jaxsae.core._compile import compiled
-from jaxsae.core._draws import draw_normal, response_root
-from jaxsae.core._effects import report
-from jaxsae.core._prediction import best_predictor, combine, known_parameter_error
-from jaxsae.core._problem import Problem
-from jaxsae.core._search import Hint, hint_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,44 +56,6 @@ class Bootstrap:
         return summarise(title, facts | {"Seed": str(self.seed)}, tables, self.notes)
 
 
-class _World(NamedTuple):
-    """The fitted model, as the truth from which replicates are drawn."""
-
-    problem: Problem
-    procedure: Procedure
-    hint: Hint
-    G: Array
-    roots: Array
-    weights: Array | None
-    g1: Array
-    reported: Array
-
-
-@compiled(static=0, once=True)
-def _world(problem: Problem, procedure: Procedure, theta: Array, weights: Array | None) -> _World:
-    G = problem.covariance(theta)
-    hint, roots = hint_for(problem, theta), response_root(problem, theta)
-    g1 = known_parameter_error(problem, G, weights)
-    return _World(problem, procedure, hint, G, roots, weights, g1, report(problem.effects, theta))
-
-
-@dataclass(frozen=True)
-class _Refit:
-    fallback: bool = False
-
-    def __call__(self, world: _World, index: Array, key: Array) -> Replicate:
-        # The error of a predictor does not depend on the coefficients, so they are left at zero.
-        problem = world.problem.with_response(draw_normal(key, world.roots))
-        found = world.procedure.refit(problem, world.hint, fallback=self.fallback)
-        best = best_predictor(problem, world.G, jnp.zeros_like(problem.offset))
-        summed = {
-            "excess": combine(found.estimate - best, world.weights) ** 2,
-            "shift": report(problem.effects, found.theta) - world.reported,
-            "on_boundary": problem.space.on_boundary(found.theta),
-        }
-        return Replicate(found.ok, summed, {})
-
-
 def bootstrap(
     fit: Fit,
     *,
@@ -101,6 +63,8 @@ def bootstrap(
     seed: int = 0,
     contrast: Mapping[Any, float] | None = None,
     chunk_size: int | None = None,
+    client: Any = None,
+    checkpoint: Folder = None,
     progress: bool | None = None,
 ) -> Bootstrap:
     """Estimate the MSE of a fit by the parametric bootstrap.
@@ -118,28 +82,35 @@ def bootstrap(
         seed: A replicate's random numbers depend only on this and on its index.
         contrast: Weights as for `fit.contrast`, to bootstrap that instead of each row.
         chunk_size: How many replicates run together. It affects speed and memory, not results.
+        client: A `dask.distributed.Client` to run on. Otherwise all local devices are used.
+        checkpoint: A folder in which progress is saved, and from which the same call resumes.
         progress: Whether to show a progress bar; by default only on long interactive runs.
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"bootstrap needs the result of model.fit(), not a {type(fit).__name__}.")
-    if fit._procedure is None:
-        raise InputError(
-            'A bootstrap would run NUTS for every replicate. Bootstrap a fit by method="reml", '
-            'or by method="hb" for Fay-Herriot.'
-        )
-    if not np.isfinite(fit.variance_parameters["estimate"]).all():
-        raise InputError("sigma2_v has no posterior mean to draw from. Fit with prior_scale=.")
-    replicates, seed = require_replicates(replicates), require_seed(seed)
-    if chunk_size is not None:
-        chunk_size = require_count("chunk_size", chunk_size, 1)
+    require_fit(fit, "bootstrap")
+    replicates, execution = (
+        require_replicates(replicates),
+        execution_of(chunk_size, client, progress),
+    )
     target = fit._target(contrast)
-    world = _world(fit.model._problem, fit._procedure, fit._theta, target.weights)
-    footprint = world.problem.footprint * fit._procedure.cost
-    job = Job(_Refit(), world, footprint, seed, retry=_Refit(fallback=True))
-    tally = run(job, replicates, label="Bootstrap", chunk_size=chunk_size, progress=progress)
+    world = world_of_fit(fit, target)
+    job = job_of(BootstrapDraw(frozenset({"parameters"})), world, world.sample.footprint, seed)
+    saved = None
+    if checkpoint is not None:
+        description: dict[str, Any] = {
+            "analysis": "bootstrap",
+            "model": describe_model(fit.model),
+            "method": fit.method,
+        }
+        description |= {
+            "replicates": replicates,
+            "seed": job.seed,
+            "contrast": digest(target.weights),
+        }
+        saved = open_checkpoint(checkpoint, description)(0)
+    tally = run(job, replicates, "Bootstrap", execution, saved)
     notes = report_failures(tally)
 
-    mse = np.maximum(world.g1, 0) + tally.mean("excess")
+    mse = np.asarray(world.g1) + tally.mean("excess")
     point, analytic = fit._moments(target)
     columns = estimate_columns(point, mse, fit.level)
     estimates = target.frame(columns | {"mc_se": tally.error("excess"), "analytic_mse": analytic})

@@ -1,7 +1,20 @@
-"""The one replicate runner: keys, chunks, workers and the count of failures."""
+"""The one replicate runner: keys, chunks, devices, clusters, checkpoints and failures."""
 
+from jaxsae._batch.checkpoint import Checkpoint, open_checkpoint
 from jaxsae._batch.job import Job, Replicate
-from jaxsae._batch.runner import run
+from jaxsae._batch.nested import Averages, average, batch_size
+from jaxsae._batch.runner import Execution, run
 from jaxsae._batch.tally import Tally
 
-__all__ = ["Job", "Replicate", "Tally", "run"]
+__all__ = [
+    "Averages",
+    "Checkpoint",
+    "Execution",
+    "Job",
+    "Replicate",
+    "Tally",
+    "average",
+    "batch_size",
+    "open_checkpoint",
+    "run",
+]

@@ -1,8 +1,9 @@
-"""What a replicate computes, and how a range of replicates becomes one compiled call."""
+"""What a replicate computes, and how a range of replicates becomes compiled calls."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -10,16 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsae._batch.tally import Accumulator, Tally
+from jaxsae._batch.tally import Tally
 from jaxsae.core._compile import compiled
+
+_NOTHING: Mapping[str, Array] = MappingProxyType({})
 
 
 class Replicate(NamedTuple):
-    """One replicate's result. It fails if `ok` is false or any of its values is not finite."""
+    """One replicate's result. It fails if `ok` is false or a summed or kept value is not finite.
+
+    `events` are counts that matter even if it fails.
+    """
 
     ok: Array
-    summed: dict[str, Array]
-    kept: dict[str, Array]
+    summed: Mapping[str, Array]
+    kept: Mapping[str, Array] = _NOTHING
+    events: Mapping[str, Array] = _NOTHING
 
 
 # A kernel maps (shared arrays, the replicate's index, its random key) to a Replicate.
@@ -41,41 +48,58 @@ class Job:
     retry: Kernel | None = None
 
 
-def _replicate(kernel: Kernel, shared: Any, seed: Array, index: Array) -> Replicate:
-    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
-    result = kernel(shared, index, key)
-    checksum = sum(jnp.sum(values) for values in jax.tree.leaves((result.summed, result.kept)))
-    return result._replace(ok=result.ok & jnp.isfinite(checksum))
+def all_finite(values: Any) -> Array:
+    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(values)))
 
 
-@compiled(static=2)
-def run_chunk(kernel: Kernel, size: int, shared: Any, seed: Any, span: Any) -> tuple[Any, ...]:
-    """Run the replicates from span[0] up to span[1], padded to `size` to reuse one program."""
-    indices = span[0] + jnp.arange(size)
-    results = jax.vmap(partial(_replicate, kernel, shared, seed))(jnp.minimum(indices, span[1] - 1))
-    ok = results.ok & (indices < span[1])
+def run_batch(
+    kernel: Kernel, size: int, shared: Any, key: Array, start: Any, stop: Any
+) -> Replicate:
+    """Replicates `start` up to `stop`, padded to `size`. Failed and spare lanes are blanked."""
 
-    def masked(values: Array, fill: float) -> Array:
-        return jnp.where(ok.reshape(-1, *[1] * (values.ndim - 1)), values.astype(float), fill)
+    def run_one(index: Array) -> Replicate:
+        ok, *groups = kernel(shared, index, jax.random.fold_in(key, index))
+        summed, kept, events = (jax.tree.map(jnp.float64, dict(group)) for group in groups)
+        ok &= all_finite((summed, kept))
+        return Replicate(ok, summed, kept, events)
 
-    summed = {name: masked(values, 0.0) for name, values in results.summed.items()}
-    return (
-        ok,
-        {name: values.sum(0) for name, values in summed.items()},
-        {name: (values**2).sum(0) for name, values in summed.items()},
-        {name: masked(values, np.nan) for name, values in results.kept.items()},
+    def blanked(group: Mapping[str, Array], mask: Array, fill: float) -> dict[str, Array]:
+        return {name: jnp.where(mask, values.T, fill).T for name, values in group.items()}
+
+    indices = start + jnp.arange(size)
+    ok, summed, kept, events = jax.vmap(run_one)(jnp.minimum(indices, stop - 1))
+    real = indices < stop
+    ok &= real
+    return Replicate(
+        ok, blanked(summed, ok, 0), blanked(kept, ok, np.nan), blanked(events, real, 0)
     )
 
 
-def tally_chunk(job: Job, size: int, start: int, stop: int) -> Tally:
-    seed, span = np.uint64(job.seed), np.array([start, stop])
-    ok, sums, squares, kept = run_chunk(job.kernel, size, job.shared, seed, span)
-    count = stop - start
-    failed = np.flatnonzero(~ok[:count])
-    tally = Tally(count, len(failed), sums, squares, {k: rows[:count] for k, rows in kept.items()})
+@compiled(static=2)
+def run_chunk(kernel: Kernel, size: int, shared: Any, span: Array) -> tuple[Any, ...]:
+    """`span` is the seed, the first index and the end."""
+    key = jax.random.key(span[0], impl="threefry2x32")
+    ok, summed, kept, events = run_batch(kernel, size, shared, key, span[1], span[2])
+    sums = {name: values.sum(0) for name, values in summed.items()}
+    squares = {name: (values**2).sum(0) for name, values in summed.items()}
+    return ok, sums, squares, kept, events
+
+
+def _tally_chunk(job: Job, size: int, start: int, stop: int) -> Tally:
+    span = np.array([job.seed, start, stop], np.int64)
+    ok, sums, squares, kept, events = run_chunk(job.kernel, size, job.shared, span)
+    failed = np.flatnonzero(~ok[: stop - start])
+    final = ok if job.retry else slice(None)
+    events = {name: counts[final].sum(0) for name, counts in events.items()}
+    pieces = ({name: rows[: stop - start] for name, rows in kept.items()},) if kept else ()
+    tally = Tally(stop - start, len(failed), sums, squares, events, pieces)
     if job.retry is None or not len(failed):
         return tally
-    retries = Accumulator()
-    for index in (start + failed).tolist():
-        retries.add(tally_chunk(replace(job, kernel=job.retry, retry=None), 1, index, index + 1))
-    return tally.amended(failed, retries.total())
+    retry = partial(_tally_chunk, replace(job, kernel=job.retry, retry=None), 1)
+    return tally.amended(failed, sum((retry(i, i + 1) for i in (start + failed).tolist()), Tally()))
+
+
+def tally_range(job: Job, size: int, start: int, stop: int) -> Tally:
+    """Run the replicates from `start` up to `stop`, `size` at a time."""
+    firsts = range(start, stop, size)
+    return sum((_tally_chunk(job, size, at, min(at + size, stop)) for at in firsts), Tally())

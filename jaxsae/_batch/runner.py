@@ -1,60 +1,66 @@
-"""Running all the replicates of a job, a few chunks at a time."""
+"""Running all the replicates of a job, a few ranges at a time."""
 
 from collections import deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
+from contextlib import closing
+from typing import Any, NamedTuple
 
-import jax
-
-from jaxsae._batch.job import Job, tally_chunk
-from jaxsae._batch.tally import Accumulator, Tally
+from jaxsae._batch.checkpoint import Checkpoint
+from jaxsae._batch.job import Job
+from jaxsae._batch.tally import Tally
+from jaxsae._batch.workers import ClusterWorkers, LocalWorkers
 from jaxsae._progress import ProgressBar
-from jaxsae.core._compile import cores
-
-# A chunk should stay in a core's cache. It also waits for its slowest lane, so it is kept short.
-_CHUNK_FLOATS = 2**16
-_MAX_CHUNK = 256
 
 
-def _chunk_size(job: Job) -> int:
-    return min(max(_CHUNK_FLOATS // job.footprint, 1), _MAX_CHUNK)
+class Execution(NamedTuple):
+    """How a job is run. None of this changes its result, beyond rounding."""
+
+    chunk_size: int | None = None
+    client: Any = None
+    progress: bool | None = None
 
 
-def _tallies(job: Job, replicates: int, size: int) -> Iterator[Tally]:
-    """The tally of each chunk, in order, with a bounded number in flight."""
-    spans = ((start, min(start + size, replicates)) for start in range(0, replicates, size))
-    # The first chunk runs alone: it compiles, and in this thread Ctrl-C and errors are direct.
-    yield tally_chunk(job, size, *next(spans))
-    workers = cores()
-    pool = ThreadPoolExecutor(workers)
-    pending: deque[Future[Tally]] = deque()
-    try:
-        for span in spans:
-            pending.append(pool.submit(tally_chunk, job, size, *span))
-            if len(pending) > 2 * workers:
-                yield pending.popleft().result()
-        while pending:
+Workers = LocalWorkers | ClusterWorkers
+
+
+def _tallies(workers: Workers, start: int, stop: int) -> Iterator[Tally]:
+    """The tally of each range in order, so that rounding does not depend on timing."""
+    pending: deque[Any] = deque()
+    # Locally the first range runs alone, or every thread would compile the same program.
+    in_flight = 0 if isinstance(workers, LocalWorkers) else 3 * workers.slots
+    for first in range(start, stop, workers.step):
+        pending.append(workers.submit(first, min(first + workers.step, stop)))
+        if len(pending) > in_flight:
             yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+            in_flight = 3 * workers.slots
+    while pending:
+        yield pending.popleft().result()
 
 
 def run(
     job: Job,
     replicates: int,
-    *,
     label: str,
-    chunk_size: int | None = None,
-    progress: bool | None = None,
+    execution: Execution = Execution(),  # noqa: B008
+    checkpoint: Checkpoint | None = None,
 ) -> Tally:
     """Run replicates 0, 1, ... of a job. Each one's key depends on the seed and its index alone."""
-    totals = Accumulator()
-    with jax.enable_x64(True):
-        job = replace(job, shared=jax.device_put(job.shared))
-    size = _chunk_size(job) if chunk_size is None else min(chunk_size, replicates)
-    with ProgressBar(label, replicates, progress) as bar:
-        for tally in _tallies(job, replicates, size):
-            totals.add(tally)
-            bar.advance(tally.count)
-    return totals.total()
+    size = execution.chunk_size and min(execution.chunk_size, replicates)
+    workers: Workers = (
+        LocalWorkers(job, size)
+        if execution.client is None
+        else ClusterWorkers(job, size, execution.client, replicates)
+    )
+    with closing(workers), ProgressBar(label, replicates, execution.progress) as bar:
+        total = Tally() if checkpoint is None else checkpoint.resume(workers.submit(0, 1).result())
+        bar.advance(total.count)
+        try:
+            for tally in _tallies(workers, total.count, replicates):
+                total += tally
+                bar.advance(tally.count)
+                if checkpoint is not None and checkpoint.due:
+                    checkpoint.save(total)
+        finally:
+            if checkpoint is not None:
+                checkpoint.save(total)
+    return total

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsae._bayes.mixture import Support
 from jaxsae._bayes.priors import Prior, constrain, log_posterior
 from jaxsae._errors import InputError
 from jaxsae._progress import ProgressBar
@@ -24,6 +25,8 @@ from jaxsae.core._problem import Problem
 
 _SEGMENT = 250
 _START_CANDIDATES = 32
+_SHORT_WARMUP, _SHORT_DRAWS = 200, 400
+_TOLERABLE_DIVERGENCE = 0.05
 
 
 class Settings(NamedTuple):
@@ -40,7 +43,7 @@ class Chains(NamedTuple):
 
 
 def _kernels(
-    warmup: int, prior: Prior, problem: Problem, target_accept: Array
+    warmup: int, prior: Prior, problem: Problem, target_accept: Array | float
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
     from numpyro.infer.hmc import hmc
 
@@ -49,19 +52,40 @@ def _kernels(
     return partial(initialise, num_warmup=warmup, **options), advance
 
 
-@compiled(static=1, once=True)
-def _start(
-    warmup: int, prior: Prior, problem: Problem, target_accept: Array, seed: Array, chain: Array
-) -> Any:
+def _first_state(initialise: Callable[..., Any], prior: Prior, problem: Problem, key: Array) -> Any:
     """Start at the best of some random points: dispersed, but not in a far-off minor mode."""
-    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
     choice, sampling = jax.random.split(key)
     shape = _START_CANDIDATES, count_entries(problem.effects)
     candidates = jax.random.uniform(choice, shape, minval=-3, maxval=2)
     densities = lax.map(partial(log_posterior, prior, problem), candidates)
     best = candidates[jnp.nan_to_num(densities, nan=-jnp.inf).argmax()]
-    state = _kernels(warmup, prior, problem, target_accept)[0](best, rng_key=sampling)
-    return _with_keys(state, jax.random.key_data)
+    return initialise(best, rng_key=sampling)
+
+
+def short_chain(
+    prior: Prior, problem: Problem, key: Array, target_accept: float
+) -> tuple[Support, Array]:
+    """One chain inside compiled code, and whether few enough of its transitions diverged."""
+    initialise, advance = _kernels(_SHORT_WARMUP, prior, problem, target_accept)
+
+    def iterate(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
+        state = advance(state)
+        return state, (state.z, state.diverging)
+
+    first = _first_state(initialise, prior, problem, key)
+    _, (xs, diverging) = lax.scan(iterate, first, length=_SHORT_WARMUP + _SHORT_DRAWS)
+    thetas = jax.vmap(lambda x: constrain(prior, problem, x)[0])(xs[_SHORT_WARMUP::2])
+    support = Support(thetas, jnp.full(len(thetas), 1 / len(thetas)))
+    return support, diverging[_SHORT_WARMUP:].mean() < _TOLERABLE_DIVERGENCE
+
+
+@compiled(static=1, once=True)
+def _start(
+    warmup: int, prior: Prior, problem: Problem, target_accept: Array, seed: Array, chain: Array
+) -> Any:
+    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
+    initialise, _ = _kernels(warmup, prior, problem, target_accept)
+    return _with_keys(_first_state(initialise, prior, problem, key), jax.random.key_data)
 
 
 def _with_keys(state: Any, convert: Callable[[Array], Array]) -> Any:

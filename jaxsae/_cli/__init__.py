@@ -5,6 +5,7 @@ import typer
 import jaxsae
 from jaxsae._cli.console import as_command
 from jaxsae._cli.fit import fit
+from jaxsae._cli.simulate import simulate
 
 app = typer.Typer(
     add_completion=False,
@@ -12,7 +13,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(as_command(fit))
+for _command in (fit, simulate):
+    app.command()(as_command(_command))
 
 
 def _show_version(wanted: bool) -> None:

@@ -36,7 +36,9 @@ def fit(
     contrast: Annotated[
         str | None, Option(help="Write this weighted sum for each area, as in old:1,new:-1.")
     ] = None,
-    method: Annotated[str, Option(help="reml, ml, moment, hb or nuts.")] = "reml",
+    method: Annotated[
+        str, Option(help="reml, ml, moment, prasad_rao, adjusted_reml, hb or nuts.")
+    ] = "reml",
     information: Annotated[str | None, Option(help="Its form in the MSE: reml or ml.")] = None,
     prior_scale: Annotated[float | None, Option(help="Of the standard deviations' priors.")] = None,
     chains: Annotated[int, Option(help="How many chains NUTS runs.")] = 4,

@@ -43,7 +43,8 @@ class Fit:
     loglik: float
     converged: bool
     notes: tuple[str, ...]
-    _procedure: Procedure | None = None
+    _procedure: Procedure
+    _support: Any = None  # of a posterior
     _theta: np.ndarray
     _estimate: np.ndarray
     _mse: np.ndarray

@@ -8,19 +8,25 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._bayes.nuts import Settings
-from jaxsae._bayes.priors import make_prior
+from jaxsae._bayes.priors import Prior, make_prior
 from jaxsae._errors import InputError
 from jaxsae._models.bayes_fit import BayesFit
 from jaxsae._models.columns import require_level
 from jaxsae._models.fit import Fit
 from jaxsae._models.likelihood_fit import LikelihoodFit
 from jaxsae._models.nuts_fit import NutsFit
+from jaxsae._models.procedures import Eblup, HierarchicalBayes, Procedure, ShortChain
 from jaxsae._models.quadrature_fit import QuadratureFit
 from jaxsae._tables import AreaTable, require_choice, require_count, require_seed
 from jaxsae.core import AreaData, Effects, fay_herriot
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects import labels
-from jaxsae.core._estimators import FAY_HERRIOT_METHODS, LIKELIHOOD_METHODS, choose_estimator
+from jaxsae.core._estimators import (
+    FAY_HERRIOT_METHODS,
+    LIKELIHOOD_METHODS,
+    Estimator,
+    choose_estimator,
+)
 from jaxsae.core._problem import Problem, prepare
 
 _prepare = compiled(static=1, once=True)(prepare)
@@ -56,8 +62,11 @@ class Model:
 
     @cached_property
     def _problem(self) -> Problem:
+        return self._problem_for(self._table.direct)
+
+    def _problem_for(self, direct: np.ndarray) -> Problem:
         table = self._table
-        data = AreaData(table.direct, table.covariates, table.sampling, self._times)
+        data = AreaData(direct, table.covariates, table.sampling, self._times)
         return _prepare(self._effects, data)
 
     @property
@@ -97,8 +106,8 @@ class Model:
         """Estimate the parameters, predict every row and say how wrong each prediction may be.
 
         Args:
-            method: "reml", "ml" or "nuts"; for Fay-Herriot also "moment", and "hb" for Bayes by
-                quadrature.
+            method: "reml", "ml" or "nuts"; for Fay-Herriot also "moment", "prasad_rao",
+                "adjusted_reml", and "hb" for Bayes by quadrature.
             level: The coverage of the intervals.
             information: The form of the information in the MSE: "ml" for
                 tr(V^-1 V_j V^-1 V_k) / 2, or "reml" for the same with P. The default is "ml" for
@@ -120,11 +129,10 @@ class Model:
         if method not in ("hb", "nuts"):
             if prior_scale is not None or priors is not None:
                 raise InputError(f'A prior needs method="hb" or method="nuts", not {method!r}.')
-            estimator = choose_estimator(method, information, fay_herriot=self._is_fay_herriot)
-            return LikelihoodFit(self, method, estimator, level)
+            return LikelihoodFit(self, method, self._estimator(method, information), level)
         if information is not None:
             raise InputError(f"information= applies to 'reml' and 'ml', not to {method!r}.")
-        prior = make_prior(self._effects, prior_scale, priors, flat=self._is_fay_herriot)
+        prior = self._prior(prior_scale, priors)
         shape = require_count("chains", chains, 1), require_count("draws", draws, 10)
         if method == "hb":
             return QuadratureFit(self, prior, level, require_seed(seed), shape)
@@ -132,6 +140,30 @@ class Model:
         target_accept = require_level(target_accept, "target_accept")
         settings = Settings(*shape, warmup, target_accept, require_seed(seed))
         return NutsFit(self, prior, level, settings, progress)
+
+    def _estimator(self, method: str, information: str | None = None) -> Estimator:
+        spare = self._observations - len(self._table.terms)
+        if method == "adjusted_reml" and spare <= 2:
+            raise InputError("Adjusted REML needs three more sampled areas than coefficients.")
+        return choose_estimator(method, information, fay_herriot=self._is_fay_herriot)
+
+    def _prior(self, scale: float | None, priors: Mapping[str, Any] | None = None) -> Prior:
+        prior = make_prior(self._effects, scale, priors, flat=self._is_fay_herriot)
+        areas, coefficients = self._observations, len(self._table.terms)
+        if prior.flat and not prior.overrides and areas <= coefficients + 2:
+            raise InputError(
+                f"With a flat prior on sigma2_v the posterior is improper: {coefficients} "
+                f"coefficient(s) need more than {coefficients + 2} sampled areas, and there are "
+                f"{areas}. Use fewer covariates, or a proper prior through prior_scale= or priors=."
+            )
+        return prior
+
+    def _procedure(self, method: str, prior_scale: float | None = None) -> Procedure:
+        """A method as replicates apply it."""
+        require_choice("method", method, self._methods)
+        if method in ("hb", "nuts"):
+            return (HierarchicalBayes if method == "hb" else ShortChain)(self._prior(prior_scale))
+        return Eblup(self._estimator(method))
 
     @property
     def _methods(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from jaxsae._bayes.priors import Prior
 from jaxsae._errors import warn
 from jaxsae._models.bayes_fit import BayesFit, reported
 from jaxsae._models.criteria import array_stats
-from jaxsae._models.quadrature_fit import require_proper
+from jaxsae._models.procedures import ShortChain
 
 if TYPE_CHECKING:
     from jaxsae._models.model import Model
@@ -34,7 +34,7 @@ class NutsFit(BayesFit):
     def __init__(
         self, model: "Model", prior: Prior, level: float, settings: Settings, progress: bool | None
     ) -> None:
-        require_proper(model, prior)
+        self._procedure = ShortChain(prior)
         self._settings = settings
         self._chains = sample(prior, model._problem, settings, progress)
         super().__init__(model, "nuts", level, settings.seed, self._spaced_draws(model))

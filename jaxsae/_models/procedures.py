@@ -7,6 +7,7 @@ import jax
 from jax import Array
 
 from jaxsae._bayes.mixture import Support, cell_mixture
+from jaxsae._bayes.nuts import short_chain
 from jaxsae._bayes.priors import Prior
 from jaxsae._bayes.quadrature import QUICK, integrate
 from jaxsae.core._estimators import Estimator
@@ -30,7 +31,9 @@ class Eblup:
     estimator: Estimator = field(metadata={"static": True})
     cost: ClassVar[int] = 1  # in footprints of the problem
 
-    def refit(self, problem: Problem, hint: Hint | None, *, fallback: bool = False) -> Refit:
+    def refit(
+        self, problem: Problem, hint: Hint | None, key: Array, *, fallback: bool = False
+    ) -> Refit:
         found = estimate(self.estimator, problem, hint, fallback=fallback)
         return Refit(found.converged, found.theta, blup(problem, found.theta), None)
 
@@ -41,7 +44,9 @@ class HierarchicalBayes:
     prior: Prior
     cost: ClassVar[int] = QUICK.nodes // 2
 
-    def refit(self, problem: Problem, hint: Hint | None, *, fallback: bool = False) -> Refit:
+    def refit(
+        self, problem: Problem, hint: Hint | None, key: Array, *, fallback: bool = False
+    ) -> Refit:
         quadrature = integrate(QUICK, self.prior, problem)
         support = quadrature.support
         ok = quadrature.resolved & (quadrature.finite_moments > 0)
@@ -49,4 +54,20 @@ class HierarchicalBayes:
         return Refit(ok, theta, cell_mixture(problem, support).mean, support)
 
 
-Procedure = Eblup | HierarchicalBayes
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ShortChain:
+    """NUTS, with one chain that is short enough to run for every replicate."""
+
+    prior: Prior
+    cost: ClassVar[int] = 64
+
+    def refit(
+        self, problem: Problem, hint: Hint | None, key: Array, *, fallback: bool = False
+    ) -> Refit:
+        support, ok = short_chain(self.prior, problem, key, 0.99 if fallback else 0.85)
+        theta = support.weights @ support.thetas
+        return Refit(ok, theta, cell_mixture(problem, support).mean, support)
+
+
+Procedure = Eblup | HierarchicalBayes | ShortChain

@@ -24,23 +24,12 @@ _integrate = compiled(static=1, once=True)(integrate)
 _thetas_at = compiled(static=0, once=True)(thetas_at)
 
 
-def require_proper(model: "Model", prior: Prior) -> None:
-    areas, coefficients = model._observations, len(model._table.terms)
-    if prior.flat and not prior.overrides and areas <= coefficients + 2:
-        raise InputError(
-            f"With a flat prior on sigma2_v the posterior is improper: {coefficients} "
-            f"coefficient(s) need more than {coefficients + 2} sampled areas, and there are "
-            f"{areas}. Use fewer covariates, or a proper prior through prior_scale= or priors=."
-        )
-
-
 class QuadratureFit(BayesFit):
     """The posterior of a Fay-Herriot model, free of Monte Carlo error. See `BayesFit`."""
 
     def __init__(
         self, model: "Model", prior: Prior, level: float, seed: int, shape: tuple[int, int]
     ) -> None:
-        require_proper(model, prior)
         rule = Rule(64, PRECISE.depth) if model._observations > _MANY_AREAS else PRECISE
         self._quadrature: Quadrature = _integrate(rule, prior, model._problem)
         self._prior, self._shape = prior, shape

@@ -2,12 +2,9 @@
 
 import codecs
 import csv
-import errno
 import io
 import os
 import re
-import shutil
-import uuid
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,6 +12,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsae._atomic import replacing
 from jaxsae._errors import InputError
 from jaxsae._tables.messages import count, name_labels, unknown_column
 
@@ -133,29 +131,5 @@ def _records(text: str, path: object) -> Iterator[tuple[int, list[str]]]:
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table without its index. A failure leaves any earlier file as it was."""
-    target = Path(path).expanduser()
-    try:
-        if target.exists() and not target.is_file():
-            _write(frame, target)  # a pipe or a device must not be replaced
-        else:
-            _write_and_replace(frame, target.resolve())
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
-
-
-def _write_and_replace(frame: pd.DataFrame, target: Path) -> None:
-    if target.exists() and not os.access(target, os.W_OK):
-        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        _write(frame, draft)
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _write(frame: pd.DataFrame, path: Path) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         frame.to_csv(file, index=False, lineterminator="\n")

@@ -1,8 +1,10 @@
 """What a table of results is about: the input's rows, or a contrast within each area."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,38 +12,79 @@ from numpy.typing import ArrayLike
 
 from jaxsae._errors import InputError, warn
 from jaxsae._tables.area_table import AreaTable, beside_keys
-from jaxsae._tables.messages import Floats, is_number, name_labels, name_rows, show
+from jaxsae._tables.messages import Floats, Mask, is_number, name_labels, name_rows, show
 
 
-class Target(NamedTuple):
-    """(c, T) weights on an area's cells, or None for the cells; and how results become a table."""
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The cells of a table, as the rows of its input. Results are (m, T) arrays."""
 
-    weights: Floats | None
-    frame: Callable[[Mapping[str, ArrayLike]], pd.DataFrame]
+    table: AreaTable
+    weights: Floats | None = None
+
+    @property
+    def keys(self) -> pd.DataFrame:
+        return self.table.keys
+
+    @property
+    def _matrix(self) -> Floats:
+        return np.eye(self.table.direct.shape[1]) if self.weights is None else self.weights
+
+    @property
+    def complete(self) -> Mask:
+        """Which results have all the rows they need."""
+        return ~(~self.table.present @ (self._matrix != 0).T)
+
+    @property
+    def direct_variance(self) -> Floats:
+        return _direct_contrast(self.table, self._matrix)["direct_se"] ** 2
+
+    def rows(self, array: ArrayLike) -> np.ndarray:
+        """Results, with any further axes, in the order of `keys`; NaN where incomplete."""
+        return self.table.rows(array)
+
+    def frame(self, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
+        return self.table.frame(columns)
+
+
+@dataclass(frozen=True, eq=False)
+class _Contrast(Target):
+    """(c, T) weights on each area's cells. Results are (m, c), labelled by `kept` if c > 1."""
+
+    kept: pd.Index | None = None
+
+    @cached_property
+    def _first_rows(self) -> np.ndarray:
+        return np.sort(np.unique(self.table._layout.area_of_row, return_index=True)[1])
+
+    @property
+    def keys(self) -> pd.DataFrame:
+        rows = self._first_rows.repeat(len(self._matrix))
+        keys = self.table.keys.iloc[rows, :1].reset_index(drop=True)
+        if self.kept is not None:
+            keys[self.kept.name] = self.kept[np.arange(len(rows)) % len(self.kept)]
+        return keys
+
+    def rows(self, array: ArrayLike) -> np.ndarray:
+        values = np.array(array, dtype=float)
+        values[~self.complete] = np.nan
+        return np.concatenate(values[self.table._layout.area_of_row[self._first_rows]])
+
+    def frame(self, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
+        every = {**_direct_contrast(self.table, self._matrix), **columns}
+        return beside_keys(self.keys, {name: self.rows(values) for name, values in every.items()})
 
 
 def read_target(table: AreaTable, contrast: Mapping[Any, float] | None) -> Target:
     if contrast is None:
-        return Target(None, table.frame)
-    weights, kept = _read_weights(table, contrast)
-    first_rows = np.sort(np.unique(table._layout.area_of_row, return_index=True)[1])
-    areas = table._layout.area_of_row[first_rows]
-    keys = table.keys.iloc[first_rows.repeat(len(weights)), :1].reset_index(drop=True)
-    if kept is not None:
-        keys[kept.name] = kept[np.tile(np.arange(len(kept)), len(areas))]
-    complete = ~(~table.present @ (weights != 0).T)[areas].ravel()
-    if not complete.all():
+        return Target(table)
+    target = _Contrast(table, *_read_weights(table, contrast))
+    if (empty := np.isnan(target.rows(target.complete))).any():
         warn(
-            f"The contrast is left empty for {name_rows(keys, ~complete)}, which lack a row that "
-            "it needs. Add that row with its covariates and no estimate, and it is predicted."
+            f"The contrast is left empty for {name_rows(target.keys, empty)}, which lack a row "
+            "that it needs. Add that row with its covariates and no estimate, and it is predicted."
         )
-
-    def frame(columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
-        every = {**_direct_contrast(table, weights), **columns}
-        rows = {name: np.asarray(values)[areas].ravel() for name, values in every.items()}
-        return beside_keys(keys, {name: np.where(complete, rows[name], np.nan) for name in rows})
-
-    return Target(weights, frame)
+    return target
 
 
 def _direct_contrast(table: AreaTable, weights: Floats) -> dict[str, Floats]:

@@ -49,7 +49,8 @@ def fit(effects: Effects, data: AreaData, *, method: str = "reml") -> Solution:
     """Estimate the variance parameters and the coefficients.
 
     The result is differentiable in `data` by implicit differentiation; a parameter on a bound
-    has derivative zero. `method` is "reml", "ml" or, for Fay-Herriot, "moment".
+    has derivative zero. `method` is "reml", "ml" or, for Fay-Herriot, "moment", "prasad_rao"
+    or "adjusted_reml".
 
     Example:
         >>> with jax.enable_x64(True):

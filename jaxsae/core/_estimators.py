@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsae._errors import InputError
 from jaxsae.core._likelihood import Terms, derivatives, expected_information, terms_at
-from jaxsae.core._linalg import in_null_space, pseudo_inverse
+from jaxsae.core._linalg import in_null_space, invert, pseudo_inverse
 from jaxsae.core._problem import Problem
 
 
@@ -23,7 +23,7 @@ class Uncertainty(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimator:
-    """Maximum likelihood, restricted or not. Other estimators override its two methods."""
+    """Maximum likelihood, restricted or not. Other estimators override its methods."""
 
     restricted: bool
     restricted_information: bool = False
@@ -31,6 +31,10 @@ class Estimator:
     def objective(self, problem: Problem, theta: Array, terms: Terms) -> Array:
         """The function to minimise, on the scale of a deviance."""
         return terms.deviance(restricted=self.restricted)
+
+    def closed_form(self, problem: Problem) -> Array | None:
+        """The estimate, if it needs no search."""
+        return None
 
     def uncertainty(self, problem: Problem, theta: Array) -> Uncertainty:
         information = expected_information(problem, theta, restricted=self.restricted_information)
@@ -58,8 +62,41 @@ class _Moment(Estimator):
         return Uncertainty(2 * areas / slope[None] ** 2, bias, jnp.zeros(1, bool))
 
 
+@dataclass(frozen=True)
+class _PrasadRao(Estimator):
+    """The moment estimator from ordinary least squares residuals (Prasad and Rao, 1990)."""
+
+    def closed_form(self, problem: Problem) -> Array:
+        X, y, psi = problem.solver.design[:, 0], problem.y[:, 0], problem.solver.sampling[:, 0, 0]
+        projection = X @ invert(X.T @ X)[0]
+        residual = y - X @ (y @ projection)
+        excess = residual @ residual - psi @ (1 - (projection * X).sum(1))
+        return jnp.maximum(excess / (problem.observations - X.shape[1]), 0)[None]
+
+    def uncertainty(self, problem: Problem, theta: Array) -> Uncertainty:
+        totals = problem.solver.total(problem.covariance(theta))[:, 0] * problem.solver.observed
+        variance = 2 * (totals**2).sum(keepdims=True) / problem.observations**2
+        return Uncertainty(variance, None, jnp.zeros(1, bool))
+
+
+@dataclass(frozen=True)
+class _Adjusted(Estimator):
+    """The restricted likelihood times sigma2_v, never highest at zero (Li and Lahiri, 2010)."""
+
+    def objective(self, problem: Problem, theta: Array, terms: Terms) -> Array:
+        return super().objective(problem, theta, terms) - 2 * jnp.log(theta[0])
+
+    def uncertainty(self, problem: Problem, theta: Array) -> Uncertainty:
+        plain = super().uncertainty(problem, theta)
+        return plain._replace(bias=plain.covariance @ (1 / theta))
+
+
 LIKELIHOOD_METHODS = ("reml", "ml")
-_FAY_HERRIOT_ESTIMATORS = {"moment": _Moment(restricted=False)}
+_FAY_HERRIOT_ESTIMATORS = {
+    "moment": _Moment(restricted=False),
+    "prasad_rao": _PrasadRao(restricted=False),
+    "adjusted_reml": _Adjusted(restricted=True),
+}
 FAY_HERRIOT_METHODS = (*LIKELIHOOD_METHODS, *_FAY_HERRIOT_ESTIMATORS)
 
 

@@ -44,6 +44,12 @@ class Problem:
         """The same design with new direct estimates, given as departures from `baseline`."""
         return replace(self, y=y * self.solver.observed)
 
+    def without_area(self, index: Array) -> "Problem":
+        """The same problem with that area unsampled."""
+        stays = jnp.arange(len(self.y)) != index
+        y, solver = jax.tree.map(lambda by_area: (by_area.T * stays).T, (self.y, self.solver))
+        return replace(self, y=y, solver=solver)
+
     @property
     def baseline(self) -> Array:
         return self.covariates @ self.offset

@@ -175,6 +175,9 @@ def estimate(
 
     `fallback` descends by L-BFGS. It is a separate program, compiled only when a search has failed.
     """
+    if (theta := estimator.closed_form(problem)) is not None:
+        status = jnp.where(jnp.isfinite(theta).all(), Status.CONVERGED, Status.NOT_FINITE)
+        return Estimate(theta, status, jnp.int32(0))
     constant, hint = lax.stop_gradient((problem, hint))
     best, starts = _search(estimator, constant, hint, rescue if fallback else minimise)
     theta = problem.space.theta(_stationary(estimator, problem, best.point))

@@ -1,0 +1,216 @@
+"""The estimators of MSE and the intervals, written once for every model and method."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxsae._analyses.resampling import AreaDeleted, BootstrapDraw
+from jaxsae._analyses.sample import FittedSample, Sample, World
+from jaxsae._batch import Averages, batch_size
+from jaxsae._errors import InputError
+from jaxsae._models.columns import require_level
+from jaxsae._models.procedures import Eblup, Procedure
+from jaxsae._tables import require_choice, require_count
+
+OwnEstimator = Callable[[FittedSample, Array], Array]
+Resamples = Mapping[str, Averages]
+
+
+def _corrected(value: Array, bias: Array) -> Array:
+    """value - bias; where that is not positive, the same correction as a ratio."""
+    return jnp.where((value > bias) | (bias <= 0), value - bias, value**2 / (value + bias))
+
+
+def _bootstrap(world: World, resamples: Resamples) -> Array:
+    return world.g1 + resamples["bootstrap"].means["excess"]
+
+
+def _butar_lahiri(world: World, resamples: Resamples) -> Array:
+    means, naive = resamples["bootstrap"].means, world.sample.naive_mse
+    return _corrected(naive, means["naive"] - naive) + means["movement"]
+
+
+def _hall_maiti(world: World, resamples: Resamples) -> Array:
+    first, second = _bootstrap(world, resamples), resamples["bootstrap"].means["inner"]
+    return jnp.where(first >= second, 2 * first - second, first * jnp.exp(first / second - 1))
+
+
+def _jiang_lahiri_wan(world: World, resamples: Resamples) -> Array:
+    observed, means = world.sample.problem.solver.observed, resamples["jackknife"].means
+    factor = len(observed) * (1 - 1 / observed.any(1).sum())
+    estimate = _corrected(world.g1, factor * means["g1_change"]) + factor * means["movement"]
+    return jnp.where(resamples["jackknife"].failures == 0, estimate, jnp.nan)
+
+
+def _pivot_interval(world: World, resamples: Resamples, level: float) -> tuple[Array, Array]:
+    tails = jnp.array([0.5 - level / 2, 0.5 + level / 2])
+    pivots = resamples["bootstrap"].kept["pivot"]
+    ordered, count = jnp.sort(pivots, axis=0), len(pivots) - resamples["bootstrap"].failures
+    # The k-th of B draws has on average k / (B + 1) of the distribution below it.
+    rank = jnp.clip(tails * (count + 1) - 1, 0, count - 1)
+    below, share = jnp.floor(rank).astype(int), (rank % 1)[:, None, None]
+    quantiles = (1 - share) * ordered[below] + share * ordered[jnp.ceil(rank).astype(int)]
+    lower, upper = world.sample.estimate + quantiles * jnp.sqrt(world.sample.naive_mse)
+    return lower, upper
+
+
+class _Recipe(NamedTuple):
+    formula: Callable[..., Any]
+    term: str | None = None  # what it needs from resampling
+    bayesian: bool | None = None  # the kind of method that it is limited to
+
+
+MSE_ESTIMATORS = {
+    "naive": _Recipe(lambda world, _: world.sample.naive_mse),
+    "analytic": _Recipe(lambda world, _: world.sample.analytic_mse.total, bayesian=False),
+    "bootstrap": _Recipe(_bootstrap, "excess"),
+    "corrected_bootstrap": _Recipe(_butar_lahiri, "bias"),
+    "double_bootstrap": _Recipe(_hall_maiti, "inner"),
+    "jackknife": _Recipe(_jiang_lahiri_wan, "deleted"),
+    "posterior": _Recipe(lambda world, _: world.sample.posterior.variance, bayesian=True),
+}
+INTERVALS = {
+    "bootstrap": _Recipe(_pivot_interval, "pivot"),
+    "credible": _Recipe(
+        lambda world, _, level: world.sample.posterior.interval(level), bayesian=True
+    ),
+}
+
+
+class Scheme(NamedTuple):
+    """A kind of resampling: its kernel, how many replicates it takes and their footprint."""
+
+    kernel: BootstrapDraw | AreaDeleted
+    replicates: int
+    footprint: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which estimators to compute for one method."""
+
+    mse: tuple[tuple[str, OwnEstimator | None], ...]
+    intervals: tuple[str, ...]
+    level: float
+    replicates: int
+    inner_replicates: int
+
+    @property
+    def interval_names(self) -> list[str]:
+        """There is a normal interval for each estimator of MSE."""
+        normal = [f"normal_{name}" for name, _ in self.mse] if "normal" in self.intervals else []
+        return normal + [name for name in self.intervals if name != "normal"]
+
+    def schemes(self, sample: Sample) -> dict[str, Scheme]:
+        (areas, _, columns), footprint = sample.problem.covariates.shape, sample.footprint
+        recipes = [MSE_ESTIMATORS[name] for name, own in self.mse if own is None]
+        recipes += [INTERVALS[name] for name in self.intervals if name != "normal"]
+        terms = frozenset(recipe.term for recipe in recipes if recipe.term)
+        schemes = {}
+        if terms - {"deleted"}:
+            inner = self.inner_replicates if "inner" in terms else 1
+            kernel = BootstrapDraw(terms - {"deleted", "excess"}, inner)
+            nested = footprint * batch_size(inner, footprint)
+            schemes["bootstrap"] = Scheme(kernel, self.replicates, nested)
+        if "deleted" in terms:
+            schemes["jackknife"] = Scheme(AreaDeleted(), areas, footprint * columns)
+        return schemes
+
+    def evaluate(self, world: World, resamples: Resamples, key: Array) -> tuple[Array, Array]:
+        """The MSEs, (estimators, m, c), and intervals less the baseline, (intervals, 2, m, c)."""
+        centre = world.sample.estimate
+        mse = [
+            MSE_ESTIMATORS[name].formula(world, resamples)
+            if own is None
+            else _call(name, own, world, key)
+            for name, own in self.mse
+        ]
+        margins = [ndtri(0.5 + self.level / 2) * jnp.sqrt(jnp.maximum(it, 0)) for it in mse]
+        ends = [(centre - it, centre + it) for it in margins] if "normal" in self.intervals else []
+        ends += [
+            INTERVALS[name].formula(world, resamples, self.level)
+            for name in self.intervals
+            if name != "normal"
+        ]
+        return jnp.array(mse).reshape(-1, *centre.shape), jnp.array(ends).reshape(
+            -1, 2, *centre.shape
+        )
+
+
+def _call(name: str, function: OwnEstimator, world: World, key: Array) -> Array:
+    sample = FittedSample(world.sample)
+    values = jnp.asarray(function(sample, jax.random.fold_in(key, 0)), float)
+    if values.shape != sample.estimate.shape:
+        raise InputError(
+            f"The MSE estimator {name!r} must return an array shaped like sample.estimate, "
+            f"{sample.estimate.shape}; it returned {values.shape}."
+        )
+    return values.reshape(world.g1.shape)
+
+
+def as_list(value: Any) -> list[Any]:
+    many = isinstance(value, Iterable) and not isinstance(value, str)
+    return list(value) if many else [value]
+
+
+def _read_mse(mse: Any) -> dict[str, OwnEstimator | None]:
+    if isinstance(mse, Mapping):
+        pairs = list(mse.items())
+    else:
+        pairs = [
+            (getattr(it, "__name__", it if isinstance(it, str) else "own"), it)
+            for it in as_list(mse)
+        ]
+    for name, it in pairs:
+        if not callable(it):
+            require_choice("mse", it, MSE_ESTIMATORS)
+        if (name in MSE_ESTIMATORS) != (name == it):
+            raise InputError(f"The built-in estimators keep their names; {name!r} breaks that.")
+    if len(dict(pairs)) < len(pairs):
+        raise InputError("mse= names an estimator twice. Name your own with a dict of functions.")
+    return {str(name): it if callable(it) else None for name, it in pairs}
+
+
+def make_plans(
+    procedures: Iterable[Procedure],
+    mse: Any,
+    intervals: Any,
+    level: float,
+    replicates: int,
+    inner_replicates: int,
+) -> tuple[Plan, ...]:
+    """A plan for each method, of the estimators that apply to it. Each must apply to some."""
+    kinds = [not isinstance(procedure, Eblup) for procedure in procedures]
+    wanted = {"analytic": None, "posterior": None} if mse is None else _read_mse(mse)
+    names = list(dict.fromkeys(as_list(intervals)))
+    for name in names:
+        require_choice("intervals", name, ["normal", *INTERVALS])
+    counts = (
+        require_count("bootstrap_replicates", replicates, 2),
+        require_count("inner_replicates", inner_replicates, 1),
+    )
+
+    def applies(name: str, bayesian: bool) -> bool:
+        recipe = (MSE_ESTIMATORS | INTERVALS).get(name)
+        return recipe is None or recipe.bayesian in (None, bayesian)
+
+    for name in names + ([] if mse is None else list(wanted)):
+        if not any(applies(name, kind) for kind in kinds):
+            needed = (
+                'a likelihood method such as "reml"' if kinds[0] else 'the method "hb" or "nuts"'
+            )
+            raise InputError(f"{name!r} needs {needed}.")
+    return tuple(
+        Plan(
+            tuple((name, own) for name, own in wanted.items() if applies(name, kind)),
+            tuple(name for name in names if applies(name, kind)),
+            require_level(level),
+            *counts,
+        )
+        for kind in kinds
+    )

@@ -1,0 +1,232 @@
+"""Simulation studies of predictors, estimators of MSE and intervals."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._analyses.estimators import Plan, as_list, make_plans
+from jaxsae._analyses.replication import (
+    Folder,
+    describe_model,
+    digest,
+    execution_of,
+    job_of,
+    report_failures,
+    require_replicates,
+)
+from jaxsae._analyses.scenarios import Sampler, Scenario, scenarios
+from jaxsae._analyses.study_tables import MethodResults, by_row
+from jaxsae._analyses.trial import Trial, setting_of
+from jaxsae._analyses.uncertainty import Estimators
+from jaxsae._batch import open_checkpoint, run
+from jaxsae._errors import InputError
+from jaxsae._models.fit import Fit
+from jaxsae._models.model import Model
+from jaxsae._models.procedures import Procedure
+from jaxsae._models.summary import Summary, summarise
+from jaxsae._tables import Target, read_target, require_seed
+
+TABLES = ("parameters", "areas", "mse", "intervals", "overall")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The result of `simulate`.
+
+    Every table starts with the columns that vary over the scenarios, then `method`. A column
+    `<figure>_mc_se` is that figure's Monte Carlo standard error. Shares and relative figures are
+    fractions, and are empty where their denominator is zero.
+
+    Attributes:
+        parameters: By `parameter`: `truth`, `mean`, `bias` (both with error `mc_se`),
+            `relative_bias`, `rmse`, and the shares `on_boundary` and `failed`.
+        areas: By row: `bias`, the empirical `mse`, and `efficiency` over the direct estimate.
+        mse: By `estimator` and row: `mean`, `relative_bias` and `relative_rmse`.
+        intervals: By `interval` and row: `coverage` and `length`.
+        overall: The main figures averaged over the rows: `estimator`, `figure`, `value`, `mc_se`.
+        kept: With `keep=True`, for each scenario and then by method: "truth", "estimate" and
+            "mse_<name>" as (replicates, rows) arrays, and each parameter; NaN where one failed.
+        replicates: How many replicates each scenario ran.
+        failures: How many failed, over all scenarios. One that fails for any method is left out
+            for all, so that the methods are compared on the same replicates.
+        seed: The seed.
+        notes: The warnings that were issued.
+    """
+
+    parameters: pd.DataFrame = field(repr=False)
+    areas: pd.DataFrame = field(repr=False)
+    mse: pd.DataFrame = field(repr=False)
+    intervals: pd.DataFrame = field(repr=False)
+    overall: pd.DataFrame = field(repr=False)
+    kept: list[dict[str, dict[str, np.ndarray]]] = field(repr=False)
+    replicates: int
+    failures: int
+    seed: int
+    notes: tuple[str, ...] = field(repr=False)
+    _facts: dict[str, str] = field(repr=False)
+
+    def summary(self) -> Summary:
+        """The parameters and the overall figures, as text or, in a notebook, HTML."""
+        shown = [name for name in self.parameters.columns if not name.endswith("_mc_se")]
+        tables = {"Parameters": self.parameters[shown], "Averaged over rows": self.overall}
+        facts = {"Replicates": f"{self.replicates:,}", "Failures": f"{self.failures:,}"}
+        facts = self._facts | facts | {"Seed": str(self.seed)}
+        return summarise("Simulation study", facts, tables, self.notes)
+
+
+def simulate(
+    model: Model | Fit | Mapping[str, Model | Fit],
+    *,
+    parameters: Mapping[str, float | Sequence[float]] | None = None,
+    coefficients: Mapping[str, float] | Sequence[float] | None = None,
+    effects: str | Sampler | Sequence[str | Sampler] = "normal",
+    fitted: Model | Mapping[str, Model] | None = None,
+    methods: str | Sequence[str] | None = None,
+    mse: Estimators | None = None,
+    intervals: str | Sequence[str] = "normal",
+    contrast: Mapping[Any, float] | None = None,
+    level: float = 0.95,
+    prior_scale: float | None = None,
+    replicates: int = 1000,
+    bootstrap_replicates: int = 200,
+    inner_replicates: int = 20,
+    seed: int = 0,
+    keep: bool = False,
+    chunk_size: int | None = None,
+    client: Any = None,
+    checkpoint: Folder = None,
+    progress: bool | None = None,
+) -> Study:
+    """Draw populations and samples from a model, and see how well methods recover the truth.
+
+    Args:
+        model: The true model, whose covariates, sampling variances and unsampled rows are kept; a
+            fit, whose estimates are then the truth; or a dict of these, one scenario each.
+        parameters: The true variance parameters, named as in `fit.variance_parameters`. Lists
+            make a grid of scenarios.
+        coefficients: The true coefficients. They matter only if `fitted` has other covariates.
+        effects: "normal", "t" (5 degrees of freedom), "skewed" (a centred exponential), a JAX
+            function of (key, shape) that draws with mean 0 and variance 1, or a list of these.
+        fitted: The model to fit, if it is not the true one; or a dict like `model`.
+        methods: Methods as for `model.fit`. By default "reml", or the fit's own.
+        mse: Estimators as for `uncertainty`. Each is used with the methods that it applies to.
+        intervals: Intervals as for `uncertainty`.
+        contrast: Weights as for `fit.contrast`, to study that instead of each row.
+        level: The nominal coverage of the intervals.
+        prior_scale: As for `model.fit`, for the methods "hb" and "nuts".
+        replicates: How many populations each scenario draws.
+        bootstrap_replicates: How many replicates a bootstrap takes within each of them.
+        inner_replicates: How many the double bootstrap nests in each of those.
+        seed: A replicate's random numbers depend only on this and on its index.
+        keep: Keep every replicate's values. Otherwise memory does not grow with `replicates`.
+        chunk_size: As for `bootstrap`.
+        client: As for `bootstrap`.
+        checkpoint: As for `bootstrap`.
+        progress: As for `bootstrap`.
+    """
+    replicates, seed = require_replicates(replicates), require_seed(seed)
+    execution = execution_of(chunk_size, client, progress)
+    grid = list(scenarios(model, fitted, parameters, coefficients, effects))
+    own = model if isinstance(model, Fit) and fitted is None and methods is None else None
+    names = list(
+        dict.fromkeys(as_list(getattr(own, "method", "reml") if methods is None else methods))
+    )
+    if not grid or not names:
+        raise InputError("The study is empty: a list of models, methods or values has no entry.")
+    procedures = [_procedures(scenario, names, own, prior_scale) for scenario in grid]
+    plans = make_plans(procedures[0], mse, intervals, level, bootstrap_replicates, inner_replicates)
+    targets = [read_target(scenario.model._table, contrast) for scenario in grid]
+    part = None
+    if checkpoint is not None:
+        options = {"methods": names, "replicates": replicates, "seed": seed, "keep": bool(keep)}
+        options |= {"prior_scale": prior_scale, "contrast": digest([it.weights for it in targets])}
+        part = open_checkpoint(checkpoint, _describe(grid, plans) | options)
+
+    collected = _Collected()
+    for number, (scenario, fitting, target) in enumerate(
+        zip(grid, procedures, targets, strict=True)
+    ):
+        setting, trial = setting_of(scenario, fitting, target), Trial(scenario.sampler, plans, keep)
+        job = job_of(trial, setting, trial.footprint(setting), seed)
+        label = "Study" if len(grid) == 1 else f"Scenario {number + 1} of {len(grid)}"
+        tally = run(job, replicates, label, execution, part(number) if part else None)
+        collected.failures += tally.failures
+        collected.notes += report_failures(tally, f"replicates of {label.lower()}")
+        results = [MethodResults(tally, i, plan, setting) for i, plan in enumerate(plans)]
+        collected.add(scenario, target, dict(zip(names, results, strict=True)), keep=keep)
+    return collected.study(grid, replicates, seed)
+
+
+def _procedures(
+    scenario: Scenario, names: list[str], own: Fit | None, prior_scale: float | None
+) -> list[Procedure]:
+    if own is not None and prior_scale is None:
+        return [own._procedure]
+    return [scenario.fitted._procedure(name, prior_scale) for name in names]
+
+
+def _describe(grid: list[Scenario], plans: tuple[Plan, ...]) -> dict[str, Any]:
+    """What a checkpoint must agree on. These names and values are part of its format."""
+    return {
+        "analysis": "simulate",
+        "model": [describe_model(it.model) for it in grid],
+        "fitted": [describe_model(it.fitted) for it in grid],
+        "parameters": [[f"{value:.6g}" for value in it.parameters] for it in grid],
+        "effects": [it.effects for it in grid],
+        "mse": [[name for name, _ in plan.mse] for plan in plans],
+        "intervals": [plan.interval_names for plan in plans],
+        "level": plans[0].level,
+        "bootstrap_replicates": plans[0].replicates,
+        "inner_replicates": plans[0].inner_replicates,
+    }
+
+
+class _Collected:
+    """The tables of the scenarios that have run."""
+
+    def __init__(self) -> None:
+        self.failures, self.notes = 0, list[str]()
+        self._tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
+        self._kept: list[dict[str, dict[str, np.ndarray]]] = []
+
+    def add(
+        self, scenario: Scenario, target: Target, methods: dict[str, MethodResults], *, keep: bool
+    ) -> None:
+        for method, results in methods.items():
+            labels = scenario.labels | {"method": method}
+            for name, table in [
+                ("parameters", results.parameters(scenario)),
+                ("overall", results.overall()),
+            ]:
+                self._tables[name].append(
+                    pd.concat([pd.DataFrame(labels, table.index), table], axis=1)
+                )
+            self._tables["areas"].append(
+                by_row(target, labels, results.accuracy(target.direct_variance))
+            )
+            for name, figures in results.estimators():
+                self._tables["mse"].append(by_row(target, labels | {"estimator": name}, figures))
+            for name, figures in results.intervals():
+                self._tables["intervals"].append(
+                    by_row(target, labels | {"interval": name}, figures)
+                )
+        if keep:
+            names = scenario.fitted._parameter_labels
+            self._kept.append({method: it.kept(target, names) for method, it in methods.items()})
+
+    def study(self, grid: list[Scenario], replicates: int, seed: int) -> Study:
+        tables = {
+            name: pd.concat(self._tables[name] or [pd.DataFrame()], ignore_index=True)
+            for name in TABLES
+        }
+        facts = {
+            "True model": "; ".join(dict.fromkeys(repr(it.model) for it in grid)),
+            "Fitted model": "; ".join(dict.fromkeys(repr(it.fitted) for it in grid)),
+            "Effects": ", ".join(dict.fromkeys(it.effects for it in grid)),
+        }
+        counts = {"replicates": replicates, "failures": self.failures, "seed": seed}
+        return Study(**tables, kept=self._kept, **counts, notes=tuple(self.notes), _facts=facts)  # type: ignore[arg-type]

@@ -1,0 +1,118 @@
+"""Every estimator of MSE and every interval, on real data."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxsae._analyses.estimators import OwnEstimator, Plan, Resamples, Scheme, make_plans
+from jaxsae._analyses.replication import (
+    execution_of,
+    job_of,
+    report_failures,
+    require_fit,
+    world_of_fit,
+)
+from jaxsae._analyses.sample import World
+from jaxsae._batch import Averages, Execution, Tally, run
+from jaxsae._errors import InputError, warn
+from jaxsae._models.fit import Fit
+from jaxsae._tables import name_labels, require_seed
+from jaxsae.core._compile import compiled
+from jaxsae.core._prediction import combine
+
+Estimators = str | OwnEstimator | Sequence[str | OwnEstimator] | Mapping[str, str | OwnEstimator]
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The result of `uncertainty`.
+
+    Attributes:
+        estimates: The keys, `direct`, `direct_se` and `estimate`; `mse_<name>` for each estimator;
+            `lower_<name>` and `upper_<name>` for each interval.
+        failures: How many bootstrap refits failed. They are in no average.
+        notes: The warnings that were issued.
+    """
+
+    estimates: pd.DataFrame = field(repr=False)
+    failures: int
+    notes: tuple[str, ...] = field(repr=False)
+
+
+@compiled(static=1, once=True)
+def _evaluate(plan: Plan, world: World, resamples: Resamples, seed: Array) -> tuple[Array, ...]:
+    key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), 2**32 - 1)
+    mse, ends = plan.evaluate(world, resamples, key)
+    baseline = combine(world.sample.problem.baseline, world.sample.weights)
+    return baseline + world.sample.estimate, mse, baseline + ends
+
+
+def _resample(name: str, scheme: Scheme, world: World, seed: int, execution: Execution) -> Tally:
+    job = job_of(scheme.kernel, world, scheme.footprint, seed)
+    tally = run(job, scheme.replicates, name.capitalize(), execution)
+    if name == "jackknife" and tally.failures:
+        raise InputError(
+            f"The jackknife needs a fit without each area, and {tally.failures} of these failed. "
+            "That happens when one area alone determines a coefficient. Use a bootstrap instead."
+        )
+    return tally
+
+
+def _averages(tally: Tally) -> Averages:
+    return Averages({name: tally.mean(name) for name in tally.sums}, tally.kept, tally.failures, 0)
+
+
+def uncertainty(
+    fit: Fit,
+    *,
+    mse: Estimators | None = None,
+    intervals: str | Sequence[str] = (),
+    bootstrap_replicates: int = 1000,
+    inner_replicates: int = 50,
+    seed: int = 0,
+    contrast: Mapping[Any, float] | None = None,
+    chunk_size: int | None = None,
+    client: Any = None,
+    progress: bool | None = None,
+) -> Uncertainty:
+    """Estimate a fit's error in several ways, side by side. docs/mse.md gives the formulas.
+
+    Args:
+        fit: A fitted model. Intervals have its `level`.
+        mse: Any of "naive", "analytic", "bootstrap", "corrected_bootstrap", "double_bootstrap",
+            "jackknife" and "posterior", and your own JAX functions of (sample, key). By default
+            the fit's own.
+        intervals: Any of "normal" (one for each MSE), "bootstrap" and "credible".
+        bootstrap_replicates: How many replicates the bootstrap estimators share.
+        inner_replicates: How many the double bootstrap nests in each of them.
+        seed: The seed of the random numbers.
+        contrast: Weights as for `fit.contrast`, to assess that instead of each row.
+        chunk_size: As for `bootstrap`.
+        client: As for `bootstrap`.
+        progress: As for `bootstrap`.
+    """
+    require_fit(fit, "uncertainty")
+    counts = bootstrap_replicates, inner_replicates
+    (plan,) = make_plans([fit._procedure], mse, intervals, fit.level, *counts)
+    seed, execution = require_seed(seed), execution_of(chunk_size, client, progress)
+    target = fit._target(contrast)
+    world = world_of_fit(fit, target)
+    schemes = plan.schemes(world.sample).items()
+    tallies = {name: _resample(name, scheme, world, seed, execution) for name, scheme in schemes}
+    notes = [note for tally in tallies.values() for note in report_failures(tally)]
+    resamples = {name: _averages(tally) for name, tally in tallies.items()}
+    estimate, errors, ends = _evaluate(plan, world, resamples, np.int64(seed))
+
+    columns = {f"mse_{name}": values for (name, _), values in zip(plan.mse, errors, strict=True)}
+    for name, (lower, upper) in zip(plan.interval_names, ends, strict=True):
+        columns |= {f"lower_{name}": lower, f"upper_{name}": upper}
+    if broken := [name for name, values in columns.items() if not np.isfinite(values).all()]:
+        notes.append(f"Some values of {name_labels(broken)} are not finite.")
+        warn(notes[-1])
+    failures = sum(it.failures + int(sum(it.events.values())) for it in tallies.values())
+    return Uncertainty(target.frame({"estimate": estimate} | columns), failures, tuple(notes))

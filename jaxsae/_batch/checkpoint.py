@@ -1,0 +1,131 @@
+"""Saving a run so that it can resume. docs/simulation.md describes the format.
+
+Every later release must read format 1, unchanged or through a migration.
+"""
+
+import json
+import os
+import time
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsae._atomic import replacing
+from jaxsae._batch.tally import Arrays, Tally
+from jaxsae._errors import InputError
+
+FORMAT_VERSION = 1
+_DESCRIPTION = "jaxsae-checkpoint.json"
+_MIN_SECONDS = 1.0
+_MAX_SHARE_OF_TIME = 0.05
+_OTHER_FOLDER = "It was left untouched. Give checkpoint= another folder, or delete this one."
+
+
+class Checkpoint:
+    """The saved progress of one job: the tally of its first `count` replicates."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._first: Arrays = {}
+        self._saved, self._next = 0, 0.0
+
+    def resume(self, first: Tally) -> Tally:
+        """What was saved. `first`, replicate 0 run anew, shows whether user functions changed."""
+        self._first = first.sums
+        if not self._path.exists():
+            return Tally()
+        groups = self._read()
+        before = groups["first"]
+        if before.keys() != first.sums.keys() or not all(
+            _agree(before[name], values) for name, values in first.sums.items()
+        ):
+            raise InputError(
+                f"{self._path.parent} holds a checkpoint of a different study: its first replicate "
+                f"differs, as when a function of yours has changed. {_OTHER_FOLDER}"
+            )
+        self._saved, failures = (int(groups["tally"][name]) for name in ("count", "failures"))
+        pieces = (groups["kept"],) if groups["kept"] else ()
+        return Tally(
+            self._saved, failures, groups["sums"], groups["squares"], groups["events"], pieces
+        )
+
+    def _read(self) -> dict[str, Arrays]:
+        names = "tally", "first", "sums", "squares", "events", "kept"
+        groups: dict[str, Arrays] = {name: {} for name in names}
+        try:
+            with self._path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                for key in arrays:
+                    group, _, name = key.partition(":")
+                    groups[group][name] = arrays[key]
+        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(f"{self._path} is damaged ({error}). {_OTHER_FOLDER}") from None
+        return groups
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def save(self, tally: Tally) -> None:
+        if tally.count == self._saved:
+            return
+        began = time.monotonic()
+        groups: dict[str, Mapping[str, Any]] = {
+            "tally": {"count": tally.count, "failures": tally.failures},
+            "first": self._first,
+            "sums": tally.sums,
+            "squares": tally.squares,
+            "events": tally.events,
+            "kept": tally.kept,
+        }
+        arrays = {f"{group}:{name}": it for group in groups for name, it in groups[group].items()}
+        with replacing(self._path) as draft, draft.open("wb") as file:
+            np.savez(file, **arrays)
+        self._saved, now = tally.count, time.monotonic()
+        self._next = now + max(_MIN_SECONDS, (now - began) / _MAX_SHARE_OF_TIME)
+
+
+def _agree(before: np.ndarray, now: np.ndarray) -> bool:
+    """Loosely enough for another machine's rounding and the optimiser's tolerance."""
+    if before.shape != now.shape:
+        return False
+    return bool(np.allclose(before, now, rtol=1e-3, atol=1e-3 * np.abs(before).max(initial=0)))
+
+
+def open_checkpoint(
+    folder: str | os.PathLike[str], description: Mapping[str, Any]
+) -> Callable[[int], Checkpoint]:
+    """Claim a folder for a run, or check that it is this run's. Returns its jobs' checkpoints."""
+    folder = Path(folder).expanduser()
+    path, expected = folder / _DESCRIPTION, json.loads(json.dumps(description))
+    if path.exists():
+        _require_same(path, expected)
+    else:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
+        with replacing(path) as draft:
+            draft.write_text(json.dumps({"format": FORMAT_VERSION, "run": expected}, indent=2))
+    return lambda part: Checkpoint(folder / f"jaxsae-part-{part}.npz")
+
+
+def _require_same(path: Path, expected: dict[str, Any]) -> None:
+    try:
+        stored = json.loads(path.read_text())
+        version = stored["format"]
+        found = dict(stored["run"]) if version == FORMAT_VERSION else {}
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). {_OTHER_FOLDER}") from None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path.parent} holds a checkpoint of format {version}, and this jaxsae reads format "
+            f"{FORMAT_VERSION}. Upgrade jaxsae to resume it."
+        )
+    if changed := [name for name in found | expected if found.get(name) != expected.get(name)]:
+        raise InputError(
+            f"{path.parent} holds a checkpoint of a different study: it differs in "
+            f"{', '.join(changed)}. {_OTHER_FOLDER}"
+        )
