@@ -6,7 +6,6 @@ Every later release must read format 1, unchanged or through a migration.
 import json
 import os
 import time
-import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,11 @@ from jaxsae._batch.tally import Arrays, Tally
 from jaxsae._errors import InputError
 
 FORMAT_VERSION = 1
+# Part of the format. Several, as one replicate may fail or miss the branch that a user changed.
+PROBE_REPLICATES = 8
 _DESCRIPTION = "jaxsae-checkpoint.json"
+_PART = "jaxsae-part-{}.npz"
+_GROUPS = "tally", "probe", "sums", "squares", "events", "kept"
 _MIN_SECONDS = 1.0
 _MAX_SHARE_OF_TIME = 0.05
 _OTHER_FOLDER = "It was left untouched. Give checkpoint= another folder, or delete this one."
@@ -29,40 +32,40 @@ class Checkpoint:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._first: Arrays = {}
+        self._probe: Arrays = {}
         self._saved, self._next = 0, 0.0
 
-    def resume(self, first: Tally) -> Tally:
-        """What was saved. `first`, replicate 0 run anew, shows whether user functions changed."""
-        self._first = first.sums
+    def resume(self, probe: Tally) -> Tally:
+        """What was saved. `probe`, the first replicates run anew, shows if user code changed."""
+        kept = {f"kept.{name}": np.nan_to_num(rows) for name, rows in probe.kept.items()}
+        self._probe = probe.sums | kept
         if not self._path.exists():
             return Tally()
-        groups = self._read()
-        before = groups["first"]
-        if before.keys() != first.sums.keys() or not all(
-            _agree(before[name], values) for name, values in first.sums.items()
+        before, saved = self._read()
+        if before.keys() != self._probe.keys() or not all(
+            _agree(before[name], values) for name, values in self._probe.items()
         ):
             raise InputError(
-                f"{self._path.parent} holds a checkpoint of a different study: its first replicate "
-                f"differs, as when a function of yours has changed. {_OTHER_FOLDER}"
+                f"{self._path.parent} holds a checkpoint of a different study: its first "
+                "replicates differ, as when the coefficients or a function of yours have changed. "
+                f"{_OTHER_FOLDER}"
             )
-        self._saved, failures = (int(groups["tally"][name]) for name in ("count", "failures"))
-        pieces = (groups["kept"],) if groups["kept"] else ()
-        return Tally(
-            self._saved, failures, groups["sums"], groups["squares"], groups["events"], pieces
-        )
+        self._saved = saved.count
+        return saved
 
-    def _read(self) -> dict[str, Arrays]:
-        names = "tally", "first", "sums", "squares", "events", "kept"
-        groups: dict[str, Arrays] = {name: {} for name in names}
+    def _read(self) -> tuple[Arrays, Tally]:
+        groups: dict[str, Arrays] = {name: {} for name in _GROUPS}
         try:
             with self._path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
                 for key in arrays:
                     group, _, name = key.partition(":")
                     groups[group][name] = arrays[key]
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            counts = int(groups["tally"]["count"]), int(groups["tally"]["failures"])
+        except Exception as error:  # zipfile and NumPy raise many kinds, by which byte is wrong
             raise InputError(f"{self._path} is damaged ({error}). {_OTHER_FOLDER}") from None
-        return groups
+        pieces = (groups["kept"],) if groups["kept"] else ()
+        totals = groups["sums"], groups["squares"], groups["events"]
+        return groups["probe"], Tally(*counts, *totals, pieces)
 
     @property
     def due(self) -> bool:
@@ -74,7 +77,7 @@ class Checkpoint:
         began = time.monotonic()
         groups: dict[str, Mapping[str, Any]] = {
             "tally": {"count": tally.count, "failures": tally.failures},
-            "first": self._first,
+            "probe": self._probe,
             "sums": tally.sums,
             "squares": tally.squares,
             "events": tally.events,
@@ -98,18 +101,24 @@ def open_checkpoint(
     folder: str | os.PathLike[str], description: Mapping[str, Any]
 ) -> Callable[[int], Checkpoint]:
     """Claim a folder for a run, or check that it is this run's. Returns its jobs' checkpoints."""
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
     folder = Path(folder).expanduser()
     path, expected = folder / _DESCRIPTION, json.loads(json.dumps(description))
     if path.exists():
         _require_same(path, expected)
+    elif any(folder.glob(_PART.format("*"))):
+        raise InputError(f"{folder} is damaged ({_DESCRIPTION} is missing). {_OTHER_FOLDER}")
     else:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {folder}: {error.strerror}.") from None
         with replacing(path) as draft:
-            draft.write_text(json.dumps({"format": FORMAT_VERSION, "run": expected}, indent=2))
-    return lambda part: Checkpoint(folder / f"jaxsae-part-{part}.npz")
+            draft.write_text(
+                json.dumps({"format": FORMAT_VERSION, "run": expected}, indent=2) + "\n"
+            )
+    return lambda part: Checkpoint(folder / _PART.format(part))
 
 
 def _require_same(path: Path, expected: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any, NamedTuple
 
-from jaxsae._batch.checkpoint import Checkpoint
+from jaxsae._batch.checkpoint import PROBE_REPLICATES, Checkpoint
 from jaxsae._batch.job import Job
 from jaxsae._batch.tally import Tally
 from jaxsae._batch.workers import ClusterWorkers, LocalWorkers
@@ -52,7 +52,9 @@ def run(
         else ClusterWorkers(job, size, execution.client, replicates)
     )
     with closing(workers), ProgressBar(label, replicates, execution.progress) as bar:
-        total = Tally() if checkpoint is None else checkpoint.resume(workers.submit(0, 1).result())
+        total = Tally()
+        if checkpoint is not None:
+            total = checkpoint.resume(workers.submit(0, min(PROBE_REPLICATES, replicates)).result())
         bar.advance(total.count)
         try:
             for tally in _tallies(workers, total.count, replicates):

@@ -58,7 +58,8 @@ class LocalWorkers:
 @functools.lru_cache(maxsize=2)
 def _unpickled(payload: bytes) -> Job:
     """Once a worker, so that a user's functions stay the same objects and compile once."""
-    return pickle.loads(payload)
+    with jax.enable_x64(True):  # or JAX arrays in a user's closure are rounded to float32
+        return pickle.loads(payload)
 
 
 _next_device = itertools.count()

@@ -1,0 +1,175 @@
+"""The replicate runner: chunks, retries, devices and clusters."""
+
+import json
+import os
+import re
+import signal
+from types import SimpleNamespace
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import panels
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from studies import OWN, assert_same, bootstrap, midway, python, study
+
+import jaxsae
+from jaxsae._batch import Execution, Job, Replicate, run
+from jaxsae._batch.job import run_chunk
+from jaxsae._batch.workers import chunk_size_for
+
+
+def test_a_study_is_the_same_for_another_chunk_size():
+    assert_same(study(chunk_size=7), study())
+
+
+def first_try(shared, index, key):
+    """Multiples of 2 report failure, and multiples of 3 give NaN."""
+    value = {"value": jnp.where(index % 3 == 0, jnp.nan, index)}
+    return Replicate(index % 2 != 0, value, value, {"first": 1, "second": 0})
+
+
+def second_try(shared, index, key):
+    value = {"value": -index}
+    return Replicate(index % 5 != 0, value, value, {"first": 0, "second": 1})
+
+
+@pytest.mark.parametrize("chunk_size", [1, 7, None])
+def test_only_failed_replicates_are_retried_and_each_counts_once(chunk_size):
+    tally = run(Job(first_try, (), 1, 0, second_try), 50, "Test", Execution(chunk_size))
+    index = np.arange(50)
+    retried = (index % 2 == 0) | (index % 3 == 0)
+    expected = np.where(retried, np.where(index % 5 == 0, np.nan, -index), index)
+    assert (tally.count, tally.failures) == (50, np.isnan(expected).sum())
+    assert tally.events == {"first": (~retried).sum(), "second": retried.sum()}
+    assert_array_equal(tally.kept["value"], expected)
+    assert tally.mean("value") == pytest.approx(np.nanmean(expected))
+    assert tally.deviation("value") == pytest.approx(np.nanstd(expected, ddof=1))
+
+
+ON_DEVICES = """
+import json, jax, studies
+from jaxsae._batch import job
+
+used, run_chunk = set(), job.run_chunk
+
+def spy(kernel, size, shared, span):
+    used.update(it.id for leaf in jax.tree.leaves(shared) for it in leaf.devices())
+    return run_chunk(kernel, size, shared, span)
+
+job.run_chunk = spy
+mse = list(studies.bootstrap().estimates["mse"])
+print(json.dumps([sorted(used), mse]))
+"""
+
+
+def test_every_device_is_used_and_the_result_is_the_same():
+    result = python(ON_DEVICES, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
+    assert result.returncode == 0, result.stderr
+    used, mse = json.loads(result.stdout)
+    assert used == [0, 1, 2]
+    assert_allclose(mse, bootstrap().estimates["mse"], rtol=1e-10)
+
+
+def block_bootstrap():
+    jaxsae.bootstrap(panels.rao_yu_fit())
+
+
+@pytest.mark.parametrize(
+    ("module", "analysis"),
+    [
+        ("bootstrap", bootstrap),
+        ("simulation", lambda: study(methods=["reml", "hb"], intervals=["normal", "credible"])),
+        ("bootstrap", block_bootstrap),
+    ],
+    ids=["bootstrap", "study", "blocks"],
+)
+def test_kernels_lower_for_cuda_without_callbacks_or_lapack(module, analysis):
+    with (
+        mock.patch(f"jaxsae._analyses.{module}.run", side_effect=InterruptedError) as stopped,
+        pytest.raises(InterruptedError),
+    ):
+        analysis()
+    job = stopped.call_args.args[0]
+    program = jax.jit(lambda *arrays: run_chunk.__wrapped__(job.kernel, 4, *arrays))
+    leaves, tree = jax.tree.flatten((job.shared, np.array([0, 0, 4])))
+    with jax.enable_x64(True):
+        flat = jax.jit(lambda *leaves: program(*jax.tree.unflatten(tree, leaves)))
+        text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    assert "stablehlo.while" in text
+    calls = set(re.findall(r"custom_call @([\w.]+)", text))
+    assert not [it for it in calls if re.search("callback|lapack|solver|blas", it)]
+    assert not re.search(r"stablehlo\.(cholesky|triangular_solve|send|recv|outfeed)", text)
+
+
+def accelerator(stats):
+    return SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
+
+
+def test_chunks_are_sized_for_the_device():
+    small, large = (accelerator({"bytes_limit": size * 2**30}) for size in (4, 16))
+    cpu = jax.devices("cpu")[0]
+    assert chunk_size_for(large, 4096) == 4 * chunk_size_for(small, 4096) == 4096
+    assert chunk_size_for(accelerator(None), 4096) == chunk_size_for(small, 4096)
+    assert chunk_size_for(cpu, 4096) == 16
+    assert (chunk_size_for(cpu, 1), chunk_size_for(large, 1)) == (256, 16_384)
+    assert chunk_size_for(cpu, 10**9) == chunk_size_for(large, 10**9) == 1
+
+
+@pytest.fixture(scope="module")
+def client():
+    import dask
+    from distributed import Client, LocalCluster
+
+    # Without a dashboard the scheduler still serves its health routes: keep those on loopback.
+    quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}),
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            processes=True,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs=quiet,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def test_a_cluster_runs_a_users_closure(client):
+    found, expected = study(client=client, **OWN), study(**OWN)
+    assert_same(found, expected)
+    assert_allclose(found.kept[0]["reml"]["estimate"], expected.kept[0]["reml"]["estimate"])
+    assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 2
+
+
+def test_a_closures_arrays_stay_float64_on_a_cluster(client):
+    with jax.enable_x64(True):
+        third = jnp.array(1 / 3)
+    job = Job(lambda *_: Replicate(jnp.array(True), {"value": third}), (), 1, 0)
+    assert run(job, 1, "Test", Execution(client=client)).mean("value") == 1 / 3
+
+
+@pytest.mark.parametrize("analysis", [study, bootstrap])
+def test_a_run_outlives_the_worker_that_holds_its_job(client, analysis):
+    client.wait_for_workers(2, timeout=120)
+    processes, killed = client.run(os.getpid), []
+
+    def kill():
+        holders = [its[0] for key, its in client.who_has().items() if "bytes" in key and its]
+        killed.append(holders[0])
+        os.kill(processes[holders[0]], signal.SIGKILL)
+
+    with midway(kill):
+        found = analysis(client=client)
+    assert killed[0] not in client.nthreads()
+    assert_same(found, analysis())
+
+
+def test_a_client_of_the_wrong_kind_is_named():
+    with pytest.raises(jaxsae.InputError, match=r"client must be a dask\.distributed\.Client"):
+        bootstrap(client="cluster")
