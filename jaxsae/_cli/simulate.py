@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxsae
-from jaxsae._cli.console import emit, say
+from jaxsae._cli.console import emit, require_writable, say
 from jaxsae._cli.study_file import read_study
 from jaxsae._errors import InputError
 
@@ -23,7 +23,7 @@ def simulate(
     """Run a simulation study from a file."""
     from jaxsae._analyses.simulation import TABLES
 
-    arguments = read_study(study)
+    arguments, data_files = read_study(study)
     if checkpoint is not None:
         arguments["checkpoint"] = checkpoint
     if out is not None:
@@ -31,6 +31,8 @@ def simulate(
             out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from None
+        for name in TABLES:
+            require_writable(out / f"{name}.csv", *data_files)
     result = jaxsae.simulate(**arguments)
     say(result.summary().without_notes() + "\n")
     if out is None:

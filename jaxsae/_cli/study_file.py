@@ -32,6 +32,20 @@ _STUDY_KEYS: Kinds = {
     **dict.fromkeys(["from_fit", "checkpoint"], _TEXT),
     "coefficients": (dict, list),
 }
+_ENTRIES: Kinds = {
+    **dict.fromkeys(["effects", "methods", "mse", "intervals"], _TEXT),
+    **dict.fromkeys(["rho_bounds", "coefficients", "contrast", "parameters"], _NUMBER),
+}
+_SAMPLING_ERROR_KEYS = "se", "variance", "moe", "moe_level"
+
+
+def _entries(key: str, value: Any) -> list[Any]:
+    entries = list(value.values()) if isinstance(value, dict) else _listed(value)
+    return [it for grid in entries for it in _listed(grid)] if key == "parameters" else entries
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _check(table: Mapping[str, Any], kinds: Kinds, needed: list[str], place: str) -> None:
@@ -43,19 +57,38 @@ def _check(table: Mapping[str, Any], kinds: Kinds, needed: list[str], place: str
         if type(value) not in kinds[key]:
             wanted = " or ".join(_NAMES[kind] for kind in kinds[key])
             raise InputError(f"The key {key!r} in {place} must be {wanted}, not {value!r}.")
+        if key in _ENTRIES and any(type(it) not in _ENTRIES[key] for it in _entries(key, value)):
+            wanted = "text" if _ENTRIES[key] == _TEXT else "numbers"
+            raise InputError(f"The key {key!r} in {place} must hold only {wanted}, not {value!r}.")
     if missing := [key for key in needed if key not in table]:
         raise InputError(f"The key {missing[0]!r} is missing from {place}.")
 
 
-def _model(keys: Mapping[str, Any], folder: Path) -> "Model":
-    from jaxsae._tables import read_csv, require_choice
+def _table(keys: Mapping[str, Any]) -> Any:
+    from jaxsae._tables import read_csv
 
-    options = dict(keys)
+    text_columns = [keys[key] for key in ("area", "outcome") if key in keys]
+    return read_csv(keys["data"], text_columns=text_columns)
+
+
+def _model(keys: Mapping[str, Any], table: Any) -> "Model":
+    from jaxsae._tables import require_choice
+
+    options = {key: value for key, value in keys.items() if key != "data"}
     name = options.pop("type", ModelName.FAY_HERRIOT)
     require_choice("type", name, [str(it) for it in ModelName])
-    text_columns = [options[key] for key in ("area", "outcome") if key in options]
-    table = read_csv(folder / options.pop("data"), text_columns=text_columns)
-    return build_model(ModelName(name), options.pop("formula"), table, **options)
+    try:
+        return build_model(ModelName(name), options.pop("formula"), table, **options)
+    except InputError as error:
+        raise InputError(str(error).replace("with model=", "with type=")) from None
+
+
+def _inherited(true: Mapping[str, Any], fitted: Mapping[str, Any]) -> dict[str, Any]:
+    """The true model's keys, but for those that the fitted model's own keys rule out."""
+    dropped = ["covariance", "rho", "rho_bounds"] if "type" in fitted else []
+    if fitted.keys() & {"se", "variance", "moe"}:
+        dropped += _SAMPLING_ERROR_KEYS
+    return {key: value for key, value in true.items() if key not in dropped} | dict(fitted)
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -67,20 +100,23 @@ def _load(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
-def read_study(path: Path) -> dict[str, Any]:
-    """The arguments of `simulate`. Paths in the file are relative to it."""
+def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
+    """The arguments of `simulate`, and the data files. Paths in the file are relative to it."""
     study = _load(path)
     _check(study, _STUDY_KEYS, ["model"], str(path))
-    true = study["model"]
-    _check(true, _MODEL_KEYS, ["data", "formula", "area"], f"[model] of {path}")
+    _check(study["model"], _MODEL_KEYS, ["data", "formula", "area"], f"[model] of {path}")
+    models = {"model": study["model"]}
     if "fitted" in study:
         _check(study["fitted"], _MODEL_KEYS, [], f"[fitted] of {path}")
-        own_type = ("covariance", "rho", "rho_bounds") if "type" in study["fitted"] else ()
-        inherited = {key: value for key, value in true.items() if key not in own_type}
-        study["fitted"] = _model(inherited | study["fitted"], path.parent)
-    study["model"] = _model(true, path.parent)
+        models["fitted"] = _inherited(study["model"], study["fitted"])
+    for role, keys in models.items():
+        keys["data"] = path.parent / Path(keys["data"]).expanduser()
+        study[role] = _model(keys, table := _table(keys))
+        if role == "model" and "contrast" in study and "time" in keys:
+            times = {str(it): it for it in table[keys["time"]]}  # TOML keys are always text
+            study["contrast"] = {times.get(key, key): it for key, it in study["contrast"].items()}
     if "from_fit" in study:
         study["model"] = study["model"].fit(study.pop("from_fit"))
     if "checkpoint" in study:
-        study["checkpoint"] = path.parent / study["checkpoint"]
-    return study
+        study["checkpoint"] = path.parent / Path(study["checkpoint"]).expanduser()
+    return study, [keys["data"] for keys in models.values()]

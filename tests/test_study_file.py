@@ -1,0 +1,107 @@
+"""`jaxsae simulate`, as a user runs it."""
+
+import io
+
+import pandas as pd
+import pytest
+from studies import OPTIONS, study
+from synthetic import FORMULA, areas, fay_herriot
+from typer.testing import CliRunner
+
+from jaxsae._analyses.simulation import TABLES
+from jaxsae._cli import app
+from jaxsae._cli.study_file import read_study
+
+RUN = "".join(f"{key} = {value}\n" for key, value in OPTIONS.items())
+TRUTH = "parameters = {sigma2_v = 1.0}\n"
+MODEL = f'[model]\ndata = "areas.csv"\nformula = "{FORMULA}"\narea = "area"\nse = "se"\n'
+
+
+def write(folder, text, table=None):
+    (areas() if table is None else table).to_csv(folder / "areas.csv", index=False)
+    (folder / "study.toml").write_text(text)
+    return folder / "study.toml"
+
+
+def simulate(*arguments):
+    return CliRunner().invoke(app, ["simulate", *map(str, arguments)])
+
+
+def assert_holds(source, expected):
+    found = pd.read_csv(source, keep_default_na=False)
+    pd.testing.assert_frame_equal(found, expected, check_dtype=False, rtol=1e-7)
+
+
+def test_every_table_equals_the_library_call(tmp_path):
+    text = RUN + 'checkpoint = "saved"\nparameters = {sigma2_v = [0.5, 1.0]}\n' + MODEL
+    result = simulate(write(tmp_path, text), "--out", tmp_path / "out")
+    assert (result.exit_code, result.stdout) == (0, "")
+    expected = study(parameters={"sigma2_v": [0.5, 1.0]})
+    for name in TABLES:
+        assert_holds(tmp_path / "out" / f"{name}.csv", getattr(expected, name))
+    assert (tmp_path / "saved" / "jaxsae-part-1.npz").exists()
+
+
+def test_a_study_from_a_fit_prints_the_overall_table(tmp_path):
+    result = simulate(write(tmp_path, RUN + 'from_fit = "reml"\n' + MODEL))
+    truth = fay_herriot(areas()).fit().variance_parameters["estimate"]
+    assert_holds(io.StringIO(result.stdout), study(parameters=truth).overall)
+    assert "Simulation study" in result.stderr
+
+
+def test_the_fitted_model_inherits_what_it_does_not_replace(tmp_path):
+    text = TRUTH + MODEL + '[fitted]\nformula = "y ~ x1"\nvariance = "psi"\n'
+    arguments, _ = read_study(write(tmp_path, text, areas().assign(psi=4.0)))
+    assert (arguments["model"].formula, arguments["fitted"].formula) == (FORMULA, "y ~ x1")
+    assert (arguments["fitted"]._table.sampling == 4).all()
+
+
+def test_a_contrast_names_times_as_the_table_does(tmp_path):
+    table = pd.concat([areas(year).assign(year=year) for year in (2020, 2021, 2022)])
+    text = "contrast = {2022 = 1, 2021 = -1}\n" + MODEL + 'type = "rao-yu"\ntime = "year"\n'
+    assert read_study(write(tmp_path, text, table))[0]["contrast"] == {2022: 1, 2021: -1}
+
+
+def test_the_data_is_not_overwritten_by_a_table_of_its_name(tmp_path):
+    path = write(tmp_path, RUN + TRUTH + MODEL)
+    before = (tmp_path / "areas.csv").read_bytes()
+    result = simulate(path, "--out", tmp_path)
+    assert result.exit_code == 2
+    assert "areas.csv is an input file" in result.stderr
+    assert (tmp_path / "areas.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("text", "named"),
+    [
+        ("replicate = 5\n" + MODEL, "Did you mean 'replicates'?"),
+        (MODEL + "seed = 1\n", "'seed' in [model]"),
+        (MODEL + "[fitted]\nformla = 'y ~ 1'\n", "'formla' in [fitted]"),
+        ('replicates = "many"\n' + MODEL, "'replicates'"),
+        ("seed = true\n" + MODEL, "'seed'"),
+        (TRUTH + "replicates = 0\n" + MODEL, "replicates"),
+        (TRUTH + "methods = [['reml']]\n" + MODEL, "'methods'"),
+        (TRUTH + "effects = [{}]\n" + MODEL, "'effects'"),
+        (TRUTH + "mse = 'analytical'\n" + MODEL, "analytical"),
+        ("parameters = {sigma2_v = [1, [2]]}\n" + MODEL, "'parameters'"),
+        ("parameters = {sigma = 1}\n" + MODEL, "'sigma'"),
+        (MODEL, "sigma2_v"),
+        (TRUTH, "'model' is missing"),
+        (MODEL.replace('area = "area"\n', ""), "'area' is missing"),
+        (MODEL.replace("areas.csv", "absent.csv"), "absent.csv"),
+        (MODEL + "type = 'fh'\n", "type"),
+        (MODEL + "rho = 0.5\n", "rho=. Choose another with type="),
+        ("seed = = 1", "not valid TOML"),
+    ],
+    ids=lambda value: "" if "\n" in value else value,
+)
+def test_bad_input_is_named_and_exits_2(text, named, tmp_path):
+    result = simulate(write(tmp_path, text))
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert named in result.stderr
+
+
+def test_a_missing_file_exits_2(tmp_path):
+    result = simulate(tmp_path / "absent.toml")
+    assert result.exit_code == 2
+    assert "Cannot read" in result.stderr
