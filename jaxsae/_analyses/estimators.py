@@ -169,7 +169,7 @@ def _read_mse(mse: Any) -> dict[str, OwnEstimator | None]:
     for name, it in pairs:
         if not callable(it):
             require_choice("mse", it, MSE_ESTIMATORS)
-        if (name in MSE_ESTIMATORS) != (name == it):
+        if name != it and (not callable(it) or name in MSE_ESTIMATORS | INTERVALS):
             raise InputError(f"The built-in estimators keep their names; {name!r} breaks that.")
     if len(dict(pairs)) < len(pairs):
         raise InputError("mse= names an estimator twice. Name your own with a dict of functions.")

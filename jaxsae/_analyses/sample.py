@@ -11,6 +11,7 @@ from jaxsae._bayes.mixture import Mixture, cell_mixture
 from jaxsae._models.procedures import Eblup, Procedure, Refit
 from jaxsae.core._draws import draw_normal, response_root
 from jaxsae.core._effects import unpack
+from jaxsae.core._likelihood import regress
 from jaxsae.core._linalg import diagonal
 from jaxsae.core._prediction import (
     MSE,
@@ -85,13 +86,18 @@ class World(NamedTuple):
     roots: Array
     g1: Array
 
-    def redraw(self, key: Array) -> tuple[Sample, Array]:
+    def redraw(self, key: Array, coefficients: Array | None = None) -> tuple[Sample, Array]:
         """A refitted replicate, and its best predictor at the generating parameters.
 
-        The error of a predictor does not depend on the coefficients, so they are left at zero.
+        The error of a predictor does not depend on the coefficients, so they default to zero.
         """
-        problem = self.sample.problem.with_response(draw_normal(key, self.roots))
-        best = best_predictor(problem, self.G, jnp.zeros_like(problem.offset))
+        problem, y = self.sample.problem, draw_normal(key, self.roots)
+        if coefficients is None:
+            coefficients = jnp.zeros_like(problem.offset)
+        else:
+            y += problem.covariates @ coefficients
+        problem = problem.with_response(y)
+        best = best_predictor(problem, self.G, coefficients)
         replicate = self.sample.refitted(problem, jax.random.fold_in(key, 1))
         return replicate, combine(best, self.sample.weights)
 
@@ -139,8 +145,9 @@ class FittedSample:
 
     @property
     def sampling_variance(self) -> Array:
-        """Their variances."""
-        return self._shaped(diagonal(self._sample.problem.solver.sampling))
+        """Their variances, NaN where there are none."""
+        solver = self._sample.problem.solver
+        return self._shaped(jnp.where(solver.observed, diagonal(solver.sampling), jnp.nan))
 
     @property
     def g1(self) -> Array:
@@ -165,6 +172,6 @@ class FittedSample:
         If the refit fails, the true values are NaN, and so the failure is counted.
         """
         world = world_of(self._sample)
-        replicate, best = world.redraw(key)
+        replicate, best = world.redraw(key, regress(self._sample.problem, world.G).coefficients)
         truth = jnp.where(replicate.fit.ok, world.draw_truth(best, key), jnp.nan)
         return FittedSample(replicate), self._shaped(truth, shifted=True)

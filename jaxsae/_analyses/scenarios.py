@@ -133,6 +133,8 @@ def scenarios(
     grid: dict[str, list[Any]] = {name: as_list(values) for name, values in parameters.items()}
     varied = [name for name in grid if np.ndim(parameters[name])]
     named = sources.items() if isinstance(sources, Mapping) else [(None, sources)]
+    if isinstance(fitted, Mapping) and (unknown := [it for it in fitted if it not in dict(named)]):
+        raise InputError(f"fitted names {name_labels(unknown)}, but the dict of models does not.")
     for (label, source), (shape, sampler) in itertools.product(named, _samplers(effects).items()):
         fit = source if isinstance(source, Fit) else None
         model = source if fit is None else fit.model
