@@ -1,9 +1,13 @@
-"""What the experiments share: the command line and Markdown tables."""
+"""What the experiments share: the command line, Markdown tables and figures."""
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -12,7 +16,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     result.add_argument("--quick", action="store_true", help="a small run, to check the script")
-    result.add_argument("--out", type=Path, metavar="FOLDER", help="also save the tables as CSV")
+    result.add_argument("--out", type=Path, metavar="FOLDER", help="save tables (CSV) and figures")
     return result
 
 
@@ -28,3 +32,23 @@ def show(table: pd.DataFrame, *, title: str, name: str, out: Path | None) -> Non
     if out is not None:
         out.mkdir(parents=True, exist_ok=True)
         table.to_csv(out / f"{name}.csv", index=False)
+
+
+def percent(value: float, error: float, *, digits: int = 1) -> str:
+    """A signed fraction in percent, with its Monte Carlo error in brackets."""
+    return f"{100 * value:+z.{digits}f} ({100 * error:.{digits}f})"
+
+
+def panels(columns: int, *, height: float = 3.6, sharey: bool = False) -> tuple["Figure", Any]:
+    """A figure and its row of axes. It needs no display."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(9, height), layout="constrained")
+    return figure, figure.subplots(1, columns, sharey=sharey, squeeze=False)[0]
+
+
+def save(figure: "Figure", *, name: str, out: Path | None) -> None:
+    """Given a folder, save the figure there as `name`.png."""
+    if out is not None:
+        out.mkdir(parents=True, exist_ok=True)
+        figure.savefig(out / f"{name}.png", dpi=100)

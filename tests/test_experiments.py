@@ -1,0 +1,129 @@
+"""Every script in experiments/, run with --quick as a user would run it.
+
+To add a script, write a function of its saved tables and decorate it with `@experiment`.
+"""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from matplotlib.image import imread
+
+ROOT = Path(__file__).resolve().parents[1]
+LIBRARIES = {"common", "oracle"}
+UCR = "data/ucr_states.csv"
+EXPERIMENTS = {}
+
+
+def experiment(*, data=None, figure=False):
+    """Register a check, named as its script. `data` is the script's argument, in ../shared."""
+
+    def register(check):
+        EXPERIMENTS[check.__name__] = (check, data, figure)
+        return check
+
+    return register
+
+
+def number(cells):
+    """The first number in each cell of a column."""
+    return cells.str.extract(r"([-+]?[\d.]+(?:e[-+]?\d+)?)")[0].astype(float)
+
+
+def bracketed(cells):
+    return number(cells.str.partition("(")[2])
+
+
+@experiment()
+def calibration(tables):
+    table = tables["calibration"]
+    assert len(table) == 6
+    assert number(table["in 90% interval"]).mean() > 60
+
+
+@experiment(data=UCR, figure=True)
+def fay_diallo_simulation(tables):
+    table2, table3 = tables["table2"], tables["table3"]
+    assert list(table2["failed"]) == ["0 of 20"]
+    assert (number(table2["rho"]).abs() < 4 * bracketed(table2["rho"])).all()
+    assert len(table3) == 51
+    ratios = number(table3["estimated, T=7"]) / number(table3["paper, T=7"])
+    assert ratios.median() == pytest.approx(1, abs=0.2)
+
+
+@experiment(data=UCR)
+def fay_diallo_table1(tables):
+    rho = tables["table1_states_and_dc"]["dynamic rho"]
+    assert number(rho).item() == pytest.approx(bracketed(rho).item(), abs=0.002)
+
+
+@experiment(figure=True)
+def ml_versus_reml(tables):
+    table = tables["ml_against_reml"].set_index("case").apply(number).iloc[0]
+    assert table["estimated, no bias term"] < min(table["estimated MSE"], 0)
+    assert abs(table["true MSE"]) < 5
+
+
+@experiment(figure=True)
+def mse_estimators(tables):
+    bias = tables["relative_bias_15"].set_index("estimator").apply(number)
+    assert list(bias.columns) == ["normal, even", "normal, uneven"]
+    assert (bias.loc["REML: naive"] < bias.loc["REML: analytic"]).all()
+    coverage = tables["coverage_15"].set_index("estimator").apply(number)
+    assert (coverage.loc["REML: normal, analytic"] > 85).all()
+
+
+@experiment()
+def mse_monte_carlo(tables):
+    table = tables["mse_monte_carlo"]
+    assert set(table["failed"]) == {"0 of 40"}
+    assert (number(table["g1 + g2"]) < number(table["reported"])).all()
+
+
+@experiment()
+def optimiser(tables):
+    table = tables["optimiser"]
+    assert list(table["converged"]) == ["24 of 24 (100.00%)"]
+    assert (number(table["largest shortfall"]) < 1e-4).all()
+
+
+def run(name, *arguments):
+    command = [sys.executable, ROOT / "experiments" / f"{name}.py", "--quick", *arguments]
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    environment = os.environ | {"PYTHONPATH": path}
+    return subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
+
+
+def test_every_script_has_a_check():
+    assert {path.stem for path in ROOT.glob("experiments/*.py")} - LIBRARIES == set(EXPERIMENTS)
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_quick_run(name, request, tmp_path):
+    check, data, figure = EXPERIMENTS[name]
+    arguments = [request.getfixturevalue("shared") / data] if data else []
+    done = run(name, *arguments, "--out", tmp_path)
+    assert done.returncode == 0, done.stderr
+    tables = {
+        path.stem: pd.read_csv(path, dtype=str, keep_default_na=False)
+        for path in tmp_path.glob("*.csv")
+    }
+    for table in tables.values():
+        for row in [table.columns, *table.to_numpy()]:
+            assert f"| {' | '.join(row)} |" in done.stdout
+    assert "nan" not in done.stdout.split()
+    check(tables)
+    if figure:
+        assert imread(tmp_path / f"{name}.png").std() > 0.01
+
+
+@pytest.mark.parametrize("name", [name for name, (_, data, _) in EXPERIMENTS.items() if data])
+def test_unusable_data_are_named(name, tmp_path):
+    path = tmp_path / "rates.csv"
+    path.write_text("state,year,crime,rate,variance\nAK,2010,rape,75.0,10.5\n")
+    done = run(name, path)
+    assert done.returncode == 2
+    assert f"cannot use {path}" in done.stderr
