@@ -83,7 +83,7 @@ def report(results: pd.DataFrame, areas: int, out: Path | None) -> None:
     for figure, (title, style) in FIGURES.items():
         error = 100 * results.loc[results["figure"] == figure, "mc_se"].max()
         table = by_scenario(results, figure).map(f"{{:{style}}}".format)
-        table.columns = pd.Index([f"{effects}, {spread}" for effects, spread, _ in table.columns])
+        table = table.set_axis([", ".join(scenario[:2]) for scenario in table.columns], axis=1)
         heading = f"{areas} areas. {title} (Monte Carlo error at most {error:.1f})"
         table = table.rename_axis("estimator").reset_index()
         show(table, title=heading, name=f"{figure}_{areas}", out=out)
