@@ -11,11 +11,11 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def pytest_configure(config):
-    """Give the run one compilation cache, which workers and subprocesses inherit.
+    """Give the run one compilation cache, which workers and subprocesses inherit, unless it has one.
 
     JAX reads these variables on import, so this file must not import it at the top.
     """
-    if hasattr(config, "workerinput"):
+    if hasattr(config, "workerinput") or "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     cache = tempfile.mkdtemp(prefix="jaxsae-test-cache-")
     config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))

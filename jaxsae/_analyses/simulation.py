@@ -171,12 +171,14 @@ def _procedures(
 
 def _describe(grid: list[Scenario], plans: tuple[Plan, ...]) -> dict[str, Any]:
     """What a checkpoint must agree on. These names and values are part of its format."""
+    given = [it.coefficients for it in grid if it.coefficients is not None]
     return {
         "analysis": "simulate",
         "model": [describe_model(it.model) for it in grid],
         "fitted": [describe_model(it.fitted) for it in grid],
         "parameters": [[f"{value:.6g}" for value in it.parameters] for it in grid],
         "effects": [it.effects for it in grid],
+        "coefficients": [[f"{value:.6g}" for value in it] for it in given] or None,
         "mse": [[name for name, _ in plan.mse] for plan in plans],
         "intervals": [plan.interval_names for plan in plans],
         "level": plans[0].level,
