@@ -2,6 +2,10 @@
 from . import core as core
 from . import datasets as datasets
 from ._analyses.bootstrap import bootstrap as bootstrap
+from ._analyses.redesign.direct import direct as direct
+from ._analyses.redesign.direct import pool_variances as pool_variances
+from ._analyses.redesign.discontinuity import discontinuity as discontinuity
+from ._analyses.redesign.planning import plan_parallel_run as plan_parallel_run
 from ._analyses.simulation import simulate as simulate
 from ._analyses.uncertainty import uncertainty as uncertainty
 from ._errors import InputError as InputError
@@ -13,6 +17,7 @@ from ._models.multivariate import MultivariateFayHerriot as MultivariateFayHerri
 from ._models.temporal import Dynamic as Dynamic
 from ._models.temporal import RaoYu as RaoYu
 from ._models.temporal import Superordinate as Superordinate
+from ._models.ybarra_lohr import YbarraLohr as YbarraLohr
 from .core import Effects as Effects
 from .core import Interval as Interval
 from .core import Variance as Variance

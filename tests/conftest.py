@@ -11,7 +11,7 @@ SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
 def pytest_configure(config):
-    """Give the run one compilation cache, which workers and subprocesses inherit, unless it has one.
+    """Give the run a compilation cache if it has none. Workers and subprocesses inherit it.
 
     JAX reads these variables on import, so this file must not import it at the top.
     """

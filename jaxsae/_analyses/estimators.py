@@ -16,14 +16,10 @@ from jaxsae._errors import InputError
 from jaxsae._models.columns import require_level
 from jaxsae._models.procedures import Eblup, Procedure
 from jaxsae._tables import require_choice, require_count
+from jaxsae.core._prediction import corrected
 
 OwnEstimator = Callable[[FittedSample, Array], Array]
 Resamples = Mapping[str, Averages]
-
-
-def _corrected(value: Array, bias: Array) -> Array:
-    """value - bias; where that is not positive, the same correction as a ratio."""
-    return jnp.where((value > bias) | (bias <= 0), value - bias, value**2 / (value + bias))
 
 
 def _bootstrap(world: World, resamples: Resamples) -> Array:
@@ -32,7 +28,7 @@ def _bootstrap(world: World, resamples: Resamples) -> Array:
 
 def _butar_lahiri(world: World, resamples: Resamples) -> Array:
     means, naive = resamples["bootstrap"].means, world.sample.naive_mse
-    return _corrected(naive, means["naive"] - naive) + means["movement"]
+    return corrected(jnp, naive, means["naive"] - naive) + means["movement"]
 
 
 def _hall_maiti(world: World, resamples: Resamples) -> Array:
@@ -43,7 +39,7 @@ def _hall_maiti(world: World, resamples: Resamples) -> Array:
 def _jiang_lahiri_wan(world: World, resamples: Resamples) -> Array:
     observed, means = world.sample.problem.solver.observed, resamples["jackknife"].means
     factor = len(observed) * (1 - 1 / observed.any(1).sum())
-    estimate = _corrected(world.g1, factor * means["g1_change"]) + factor * means["movement"]
+    estimate = corrected(jnp, world.g1, factor * means["g1_change"]) + factor * means["movement"]
     return jnp.where(resamples["jackknife"].failures == 0, estimate, jnp.nan)
 
 

@@ -35,6 +35,7 @@ def require_replicates(replicates: int) -> int:
 def require_fit(fit: Any, function: str) -> None:
     if not isinstance(fit, Fit):
         raise InputError(f"{function} needs the result of model.fit(), not a {type(fit).__name__}.")
+    fit.model._require_engine(function)
 
 
 def execution_of(chunk_size: int | None, client: Any, progress: bool | None) -> Execution:

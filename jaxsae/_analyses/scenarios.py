@@ -113,6 +113,8 @@ def _coefficients(model: Model, given: Any, fit: Fit | None) -> np.ndarray | Non
 def _require_same_rows(model: Model, fitted: Any) -> None:
     if not isinstance(fitted, Model):
         raise InputError(f"fitted must be a model, not a {type(fitted).__name__}.")
+    for it in (model, fitted):
+        it._require_engine("This analysis")
     true, other = model._table, fitted._table
     same = true.areas.equals(other.areas) and np.array_equal(true.present, other.present)
     if not same or not np.array_equal(np.isnan(true.direct), np.isnan(other.direct)):

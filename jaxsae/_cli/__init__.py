@@ -4,6 +4,7 @@ import typer
 
 import jaxsae
 from jaxsae._cli.console import as_command
+from jaxsae._cli.discontinuity import discontinuity
 from jaxsae._cli.fit import fit
 from jaxsae._cli.simulate import simulate
 
@@ -13,7 +14,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (fit, simulate):
+for _command in (fit, simulate, discontinuity):
     app.command()(as_command(_command))
 
 

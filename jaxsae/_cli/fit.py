@@ -40,9 +40,9 @@ def fit(
         str, Option(help="reml, ml, moment, prasad_rao, adjusted_reml, hb or nuts.")
     ] = "reml",
     information: Annotated[str | None, Option(help="Its form in the MSE: reml or ml.")] = None,
-    prior_scale: Annotated[float | None, Option(help="Of the standard deviations' priors.")] = None,
+    prior_scale: shared.PriorScale = None,
     chains: Annotated[int, Option(help="How many chains NUTS runs.")] = 4,
-    draws: Annotated[int, Option(help="How many draws a chain keeps.")] = 1000,
+    draws: shared.Draws = 1000,
     warmup: Annotated[int, Option(help="How many draws a chain spends on adapting.")] = 500,
     target_accept: Annotated[float, Option(help="Raise it if transitions diverge.")] = 0.85,
     level: shared.Level = 0.95,

@@ -17,6 +17,8 @@ MoeLevel = Annotated[float, Option(help="The confidence level of the margins.")]
 Level = Annotated[float, Option(help="The coverage of the intervals.")]
 MissingCovariates = Annotated[str, Option(help="error, or exclude such rows.")]
 ZeroVariance = Annotated[str, Option(help="Take such rows as exact or unsampled.")]
+PriorScale = Annotated[float | None, Option(help="Of the standard deviations' priors.")]
+Draws = Annotated[int, Option(help="How many draws a chain keeps.")]
 Seed = Annotated[int, Option(min=0, help="The seed of the random numbers.")]
 Out = Annotated[Path | None, Option(help="Write the results to this CSV file.")]
 
@@ -46,3 +48,11 @@ def weights(option: str, text: str | None) -> dict[str, float] | None:
         return {label.strip(): float(weight) for label, _, weight in pairs}
     except ValueError:
         raise InputError(f"{option}= must look like 'old:1,new:-1', not {text!r}.") from None
+
+
+def groups(option: str, text: str | None, example: str) -> list[list[str]]:
+    """From "a:b,c:d", each group with as many names as the example."""
+    found = [[name.strip() for name in part.split(":")] for part in text.split(",")] if text else []
+    if any(len(group) != example.count(":") + 1 for group in found):
+        raise InputError(f"{option}= must look like {example!r}, not {text!r}.")
+    return found

@@ -187,6 +187,9 @@ class Model:
             "Rows": ", ".join(counts),
         }
 
+    def _require_engine(self, analysis: str) -> None:
+        """Refuse an analysis that needs the one general model, if this is another kind."""
+
     def _require_valid(self, theta: np.ndarray) -> None:
         """Refuse estimates at which the covariance function misbehaves. Named models never do."""
 

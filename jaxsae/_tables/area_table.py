@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsae._errors import InputError
-from jaxsae._tables.columns import Columns
+from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.correlation import correlate
 from jaxsae._tables.covariance import check_covariances, diagonal_errors, read_covariances
 from jaxsae._tables.design import Design, build_design, find_usable, read_covariates, read_response
 from jaxsae._tables.formula import parse_formula
 from jaxsae._tables.layout import Layout, lay_out, read_keys
-from jaxsae._tables.messages import Floats, Mask, require_choice
+from jaxsae._tables.messages import Floats, Mask, name_rows, require_choice, show
 from jaxsae._tables.rank import require_estimable
 from jaxsae._tables.sampling import (
     choose_error_column,
@@ -49,6 +49,8 @@ class AreaTable:
     present: Mask = field(repr=False)  # (m, T): a usable row exists
     exact: Mask = field(repr=False)  # (m, T): observed with no sampling error to speak of
     terms: list[str]
+    source: Columns = field(repr=False)  # a copy of the input
+    _design: Design = field(repr=False)
     _layout: Layout = field(repr=False)
     _index: pd.Index = field(repr=False)
     _given: dict[str, Floats] = field(repr=False)
@@ -64,6 +66,50 @@ class AreaTable:
         if values.shape[:2] != self.present.shape:
             raise ValueError(f"Expected {self.present.shape} areas and cells, not {values.shape}.")
         return self._layout.gather(values, self._layout.usable)
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return list(self._design.data.columns)
+
+    def covariates_with(self, changes: Mapping[str, Floats]) -> Floats:
+        """For one cell an area: the (R, m, p) covariates when columns take (R, m) other values."""
+        areas = self._layout.area_of_row[self._design.rows]
+        found = self._design.with_columns({name: it[:, areas] for name, it in changes.items()})
+        covariates = np.zeros((len(found), len(self.areas), len(self.terms)))
+        covariates[:, areas] = found
+        return covariates
+
+    def cell_values(self, given: Any, role: str, *, least: float | None = None) -> Floats:
+        """(m, T) numbers from a column's name, a number, a dict by area or a value a row."""
+        keys, usable = self._layout.keys, self._layout.usable
+        if isinstance(given, str):
+            column, role = self.source.get(given, role), f"Column {show(given)} ({role})"
+        elif isinstance(given, Mapping) or (
+            isinstance(given, pd.Series) and not self._is_by_row(given)
+        ):
+            column = pd.Series(
+                [given.get(area) for area in keys.iloc[:, 0]], dtype=object, name=role
+            )
+        elif np.ndim(given) == 0 or np.shape(given) == (len(keys),):
+            column = pd.Series(np.broadcast_to(given, len(keys)), name=role)
+        else:
+            raise InputError(
+                f"{role} must be a column's name, a number, a dict by area or a value for each row."
+            )
+        values = read_numbers(column, keys)
+        if (bad := usable & ~(values >= (-np.inf if least is None else least))).any():
+            fault = (
+                "missing"
+                if least is None
+                else "missing or negative"
+                if least == 0
+                else "missing or not positive"
+            )
+            raise InputError(f"{role} is {fault} in {name_rows(keys, bad)}.")
+        return self._layout.scatter(values, 0.0)
+
+    def _is_by_row(self, series: pd.Series) -> bool:
+        return series.index.name != self.area and series.index.equals(self._index)
 
     def frame(self, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
         """The keys, `direct`, `direct_se` and the given (m, T) arrays, row for row of the input."""
@@ -155,6 +201,8 @@ def build_table(
         present=layout.scatter(usable, False),
         exact=layout.scatter(exact & observed, False),
         terms=design.terms,
+        source=columns,
+        _design=design,
         _layout=layout,
         _index=columns.index,
         _given={"direct": direct, "direct_se": errors},

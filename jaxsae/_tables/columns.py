@@ -13,7 +13,7 @@ class Columns:
     """Reads named columns of the user's table, which it never modifies."""
 
     def __init__(self, table: Any) -> None:
-        self._table = table if isinstance(table, pd.DataFrame) else _foreign_table(table)
+        self._table = table.copy() if isinstance(table, pd.DataFrame) else _foreign_table(table)
         self.names: list[Any] = list(self._table.columns)
         if len(self._table) == 0:
             raise InputError("The table has no rows.")
@@ -29,6 +29,12 @@ class Columns:
         if isinstance(column, pd.Series):
             return pd.Series(column.array, dtype=column.dtype, name=column.name, copy=True)
         return _foreign_column(column).rename(column.name)
+
+    def frame(self) -> pd.DataFrame:
+        """A copy of the whole table in pandas, indexed by position."""
+        if isinstance(self._table, pd.DataFrame):
+            return self._table.reset_index(drop=True).copy()
+        return pd.DataFrame({name: self.get(name, "the table") for name in self.names})
 
     def _require_one(self, name: object, role: str) -> None:
         if not isinstance(name, str | int):

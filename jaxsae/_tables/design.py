@@ -1,6 +1,7 @@
 """Evaluating a formula, so that no missing value is dropped or coded as zero on the way."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,17 @@ class Design(NamedTuple):
     matrix: Floats
     terms: list[str]
     factors: dict[str, pd.Series]
+    data: pd.DataFrame
+    spec: Any
+
+    def with_columns(self, changes: Mapping[str, Floats]) -> Floats:
+        """(R, rows, p) matrices for (R, rows) new values. `scale` and the like keep their state."""
+        copies = len(next(iter(changes.values())))
+        data = self.data.iloc[np.tile(np.arange(len(self.data)), copies)].reset_index(drop=True)
+        data = data.assign(**{name: it.ravel() for name, it in changes.items() if name in data})
+        with np.errstate(all="ignore"):
+            matrix = self.spec.get_model_matrix(data)
+        return np.asarray(matrix, dtype=float).reshape(copies, *self.matrix.shape)
 
 
 def read_response(formula: ParsedFormula, columns: Columns, keys: pd.DataFrame) -> Floats:
@@ -80,6 +92,18 @@ def build_design(side: Side, covariates: dict[str, Covariate], layout: Layout) -
     if not design.terms:
         raise InputError("The formula gives no coefficient. For a mean alone use '~ 1'.")
     return design
+
+
+def design_matrix(side: Side, table: pd.DataFrame, keys: pd.DataFrame) -> tuple[Floats, list[str]]:
+    """The model matrix of every row of a plain table, and the names of its columns."""
+    covariates = read_covariates(side, Columns(table))
+    for name, covariate in covariates.items():
+        if (missing := find_missing(covariate.values)).any():
+            raise InputError(f"Column {show(name)} is missing in {name_rows(keys, missing)}.")
+    rows = np.arange(len(table))
+    data = {name: _prepare(column, rows, keys) for name, column in covariates.items()}
+    design = _evaluate(side, data, rows, keys)
+    return design.matrix, design.terms
 
 
 def _prepare(covariate: Covariate, rows: Integers, keys: pd.DataFrame) -> Any:
@@ -152,14 +176,22 @@ def _require_labels(column: pd.Series, rows: Integers, keys: pd.DataFrame) -> No
 
 
 def _evaluate(side: Side, data: dict[str, Any], rows: Integers, keys: pd.DataFrame) -> Design:
-    matrix, evaluated = _materialize(side, pd.DataFrame(data, index=pd.RangeIndex(len(rows))))
+    frame = pd.DataFrame(data, index=pd.RangeIndex(len(rows)))
+    matrix, evaluated = _materialize(side, frame)
     factors = {
         name: pd.Series(factor.values.__wrapped__)
         for name, factor in evaluated.items()
         if factor.metadata.kind.value == "categorical"
     }
     terms = list(matrix.model_spec.column_names)
-    design = Design(rows, _as_floats(matrix.__wrapped__, len(rows), side), terms, factors)
+    design = Design(
+        rows,
+        _as_floats(matrix.__wrapped__, len(rows), side),
+        terms,
+        factors,
+        frame,
+        matrix.model_spec,
+    )
     _require_finite(design, keys)
     return design
 

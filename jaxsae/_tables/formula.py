@@ -3,6 +3,7 @@
 import ast
 import builtins
 import functools
+import keyword
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -39,6 +40,29 @@ class Side:
             if name in columns.names or role in ("term", "factor") or not provided:
                 found.setdefault(name, set()).add(role)
         return found
+
+    def spelled(self) -> list[tuple[str, set[str]]]:
+        """Each term but the intercept as formula text, with the names that it reads."""
+        return [
+            (":".join(map(_spell, term.factors)), {use.name for use in _side([term]).uses})
+            for term in self.terms
+            if str(term) != "1"
+        ]
+
+
+def quoted(name: str) -> str:
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
+def _spell(factor: Any) -> str:
+    if factor.eval_method.value == "lookup":
+        return quoted(factor.expr)
+    is_call = re.fullmatch(r"[\w.]+\([^()]*\)", factor.expr)
+    return (
+        f"{{{factor.expr}}}"
+        if factor.eval_method.value == "python" and not is_call
+        else factor.expr
+    )
 
 
 class ParsedFormula(NamedTuple):
@@ -97,16 +121,16 @@ def _factor_uses(factor: Any) -> list[Use]:
     """formulaic's own list misses columns with a dot in their name or named like `scale`."""
     if factor.eval_method.value != "python":
         return [Use(factor.expr, "term")] if factor.eval_method.value == "lookup" else []
-    quoted: dict[str, str] = {}
+    aliases: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:
-        quoted[name := f"_quoted_{len(quoted)}"] = match[1]
+        aliases[name := f"_quoted_{len(aliases)}"] = match[1]
         return name
 
     tree = ast.parse(re.sub(r"`([^`]*)`", alias, factor.expr).strip(), mode="eval")
     local = _local_names(tree)
     uses = _walk(tree, "number")
-    return [Use(quoted.get(name, name), role) for name, role in uses if name not in local]
+    return [Use(aliases.get(name, name), role) for name, role in uses if name not in local]
 
 
 def _local_names(tree: ast.AST) -> set[str]:

@@ -70,14 +70,14 @@ def read_keys(columns: Columns, area: str, time: str | None, outcome: str | None
     """The key columns, checked to be complete and to name each row once."""
     optional = {"time=": time, "outcome=": outcome}
     roles = {"area=": area} | {role: name for role, name in optional.items() if name is not None}
-    keys = pd.DataFrame({name: _read_key(columns.get(name, role)) for role, name in roles.items()})
+    keys = pd.DataFrame({name: read_key(columns.get(name, role)) for role, name in roles.items()})
     if keys.shape[1] < len(roles):
         raise InputError(f"{' and '.join(roles)} must name different columns.")
     _require_unique(keys)
     return keys
 
 
-def _read_key(column: pd.Series) -> pd.Series:
+def read_key(column: pd.Series) -> pd.Series:
     if (missing := find_missing(column)).any():
         raise InputError(
             f"Key column {show(column.name)} is missing in {count(missing.sum(), 'row')} (number "
@@ -105,9 +105,9 @@ def lay_out(keys: pd.DataFrame, time: str | None, outcome: str | None, usable: M
     Every area is kept. A time or outcome with no usable row gets no cell, so that excluding
     rows gives the same model as deleting them.
     """
-    area_of_row, areas = _sorted_codes(_plain(keys.iloc[:, 0]))
+    area_of_row, areas = sorted_codes(_plain(keys.iloc[:, 0]))
     times = None if time is None else _labels(keys[time][usable])
-    outcomes = None if outcome is None else _sorted_codes(keys[outcome][usable])[1]
+    outcomes = None if outcome is None else sorted_codes(keys[outcome][usable])[1]
     _require_small_block({time: times, outcome: outcomes})
     positions: Floats | None = np.zeros(1)
     values = np.zeros(1)
@@ -139,7 +139,7 @@ def _plain_labels(labels: pd.Index) -> pd.Index:
     return labels
 
 
-def _sorted_codes(column: pd.Series) -> tuple[Integers, pd.Index]:
+def sorted_codes(column: pd.Series) -> tuple[Integers, pd.Index]:
     try:
         codes, labels = pd.factorize(column, sort=True)
     except TypeError:

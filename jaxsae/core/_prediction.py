@@ -1,6 +1,7 @@
 """The best linear unbiased predictor and its second-order mean squared error."""
 
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +109,13 @@ def second_order_mse(
     g3 = _parameter_error(problem, theta, uncertainty.covariance, weights)
     total = g1 + g2 + 2 * g3
     if uncertainty.bias is not None:
-        corrected = total - jax.jvp(g1_at, (theta,), (uncertainty.bias,))[1]
-        total = jnp.where(corrected > 0, corrected, total)
+        unbiased = total - jax.jvp(g1_at, (theta,), (uncertainty.bias,))[1]
+        total = jnp.where(unbiased > 0, unbiased, total)
     # Only rounding can take these below zero, and unlike `maximum` this keeps slopes at zero.
     return MSE(*(jnp.where(part < 0, 0, part) for part in (total, g1, g2, g3)))
+
+
+def corrected(arrays: ModuleType, value: Any, bias: Any) -> Any:
+    """value - bias; where that is not positive, the same correction as a ratio."""
+    plain = (value > bias) | (bias <= 0)
+    return arrays.where(plain, value - bias, value**2 / arrays.where(plain, 1, value + bias))

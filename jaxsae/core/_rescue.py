@@ -38,40 +38,42 @@ def _snap(point: Array, bounds: Bounds) -> Array:
     return point
 
 
+def lbfgs(objective: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:
+    """An unconstrained minimiser, its value, and whether the gradient vanishes there."""
+    import optax
+
+    optimiser, evaluate = optax.lbfgs(), optax.value_and_grad_from_state(objective)
+    get = optax.tree_utils.tree_get
+
+    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        point, state = carry
+        value, gradient = evaluate(point, state=state)
+        update, state = optimiser.update(
+            gradient, state, point, value=value, grad=gradient, value_fn=objective
+        )
+        return point + update, state
+
+    def steepness(state: Any) -> Array:
+        return jnp.abs(get(state, "grad")).max()
+
+    def unfinished(carry: tuple[Array, Any]) -> Array:
+        count = get(carry[1], "count")
+        return (count == 0) | ((count < _MAX_STEPS) & (steepness(carry[1]) > _GRADIENT_TOLERANCE))
+
+    point, state = lax.while_loop(unfinished, step, (start, optimiser.init(start)))
+    # A NaN gradient also ends the loop, but fails this comparison.
+    stationary = (steepness(state) <= _GRADIENT_TOLERANCE) & jnp.isfinite(get(state, "value"))
+    return point, get(state, "value"), stationary
+
+
 def rescue(
     objective: Callable[[Array], Array], start: Array, bounds: Bounds, tolerance: float
 ) -> Minimum:
     """Like `minimise`: L-BFGS first, then Newton's method to reach the bounds if it can."""
-    import optax
-
     into_box, out_of_box = _unbound(bounds)
-
-    def unbounded(free: Array) -> Array:
-        return objective(into_box(free))
-
-    optimiser, evaluate = optax.lbfgs(), optax.value_and_grad_from_state(unbounded)
-
-    def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        free, state = carry
-        value, gradient = evaluate(free, state=state)
-        update, state = optimiser.update(
-            gradient, state, free, value=value, grad=gradient, value_fn=unbounded
-        )
-        return free + update, state
-
-    def steepness(state: Any) -> Array:
-        return jnp.abs(optax.tree_utils.tree_get(state, "grad")).max()
-
-    def unfinished(carry: tuple[Array, Any]) -> Array:
-        count = optax.tree_utils.tree_get(carry[1], "count")
-        return (count == 0) | ((count < _MAX_STEPS) & (steepness(carry[1]) > _GRADIENT_TOLERANCE))
-
-    first = out_of_box(start)
-    free, state = lax.while_loop(unfinished, step, (first, optimiser.init(first)))
-    point, value = _snap(into_box(free), bounds), optax.tree_utils.tree_get(state, "value")
+    free, value, stands = lbfgs(lambda free: objective(into_box(free)), out_of_box(start))
+    point = _snap(into_box(free), bounds)
     polished = minimise(objective, point, bounds, tolerance)
-    # A NaN gradient also ends the loop, but fails this comparison.
-    stands = (steepness(state) <= _GRADIENT_TOLERANCE) & jnp.isfinite(value)
     stands &= (polished.status != Status.CONVERGED) & ~(polished.value < value - 1e-6)
     return polished._replace(
         point=jnp.where(stands, point, polished.point),

@@ -1,15 +1,15 @@
-"""Small published data sets, for examples and tests."""
+"""Small data sets for examples and tests: one published, one synthetic."""
 
 from importlib import resources
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    import pandas as pd
+import pandas as pd
 
-__all__ = ["milk"]
+from jaxsae.datasets._parallel_run import parallel_run
+
+__all__ = ["milk", "parallel_run"]
 
 
-def milk() -> "pd.DataFrame":
+def milk() -> pd.DataFrame:
     """Direct estimates of expenditure on fresh milk in 43 small areas of the United States.
 
     Columns:
@@ -28,7 +28,5 @@ def milk() -> "pd.DataFrame":
         >>> milk().shape
         (43, 6)
     """
-    import pandas as pd
-
     with resources.files(__name__).joinpath("milk.csv").open("rb") as file:
         return pd.read_csv(file)

@@ -10,6 +10,7 @@ import jaxsae
 from benchmarks.case import SHARED, Case, Job, bootstrap_job
 
 FORMULA = "y ~ x1 + x2"
+TRUTH = {"sigma2_u": 1.0, "sigma2_v": 9.0, "rho": 0.9}
 
 
 def state_panel(areas: int = 51, periods: int = 14) -> pd.DataFrame:

@@ -1,0 +1,1 @@
+"""Survey redesigns: direct estimates from microdata, discontinuities and planning."""

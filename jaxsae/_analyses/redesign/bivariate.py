@@ -1,0 +1,59 @@
+"""The bivariate route: both surveys as outcomes of one model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._analyses.redesign.result import QUANTITIES, Levels
+from jaxsae._models.fit import Fit
+from jaxsae._models.multivariate import MultivariateFayHerriot
+from jaxsae._tables import AreaTable, require_choice
+from jaxsae._tables.formula import parse_formula, quoted
+
+# The rows give the regular level, the alternative one and their difference, from sorted outcomes.
+WEIGHTS = np.array([[0.0, 1.0], [1.0, 0.0], [-1.0, 1.0]])
+
+
+def crossed_formula(response: str, outcome: str, terms: list[str], coefficients: str) -> str:
+    """Each outcome has its own intercept, and its own slopes too if they are "separate"."""
+    require_choice("coefficients", coefficients, ("separate", "equal"))
+    if not terms:
+        return f"{response} ~ C({quoted(outcome)})"
+    operator = "*" if coefficients == "separate" else "+"
+    return f"{response} ~ C({quoted(outcome)}) {operator} ({' + '.join(terms)})"
+
+
+def _unused(name: str, taken: Any) -> str:
+    return _unused(f"{name}_", taken) if name in taken else name
+
+
+def bivariate_model(
+    table: AreaTable, regular: str, direct: Levels, covariance: str, coefficients: str
+) -> MultivariateFayHerriot:
+    """Terms with the regular estimate are dropped: here it is an outcome, not a covariate."""
+    source = table.source.frame()
+    outcome, response, variance = (_unused(it, source) for it in ("survey", "direct", "variance"))
+    surveys = [source.copy(), source.copy()]
+    for rows, name, values, errors in zip(surveys, QUANTITIES, *direct, strict=False):
+        rows[outcome] = name
+        rows[response], rows[variance] = table.rows(values[:, None]), table.rows(errors[:, None])
+    terms = [
+        text for text, names in parse_formula(table.formula).right.spelled() if regular not in names
+    ]
+    usable = np.tile(table.rows(table.present) == 1, 2)
+    return MultivariateFayHerriot(
+        crossed_formula(response, outcome, terms, coefficients),
+        pd.concat(surveys, ignore_index=True)[usable],
+        area=table.area,
+        outcome=outcome,
+        variance=variance,
+        covariance=covariance,
+    )
+
+
+def modelled_columns(fit: Fit, table: AreaTable) -> dict[str, np.ndarray]:
+    """The (3, m) columns of the two levels and the discontinuity, NaN for an excluded area."""
+    places = fit.model._table.areas.get_indexer(table.areas)
+    columns = fit._contrast_columns(WEIGHTS).items()
+    return {name: np.where(places < 0, np.nan, values[places].T) for name, values in columns}

@@ -1,0 +1,269 @@
+"""The break in each area when a survey is redesigned, from a parallel run."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._analyses.estimators import as_list
+from jaxsae._analyses.redesign.bivariate import bivariate_model, modelled_columns
+from jaxsae._analyses.redesign.direct import DirectEstimates
+from jaxsae._analyses.redesign.linearisation import design_moments
+from jaxsae._analyses.redesign.replicate_surveys import (
+    read_replicates,
+    replicate_variances,
+    resample,
+)
+from jaxsae._analyses.redesign.result import Discontinuity, Levels, levels_of, tabulate
+from jaxsae._analyses.replication import execution_of, require_replicates
+from jaxsae._errors import InputError, warn
+from jaxsae._models.columns import estimate_columns
+from jaxsae._models.fay_herriot import FayHerriot
+from jaxsae._models.fit import Fit
+from jaxsae._tables import AreaTable, name_labels, name_rows, require_choice, require_seed
+from jaxsae._tables.columns import Columns
+from jaxsae._tables.formula import parse_formula
+from jaxsae._tables.messages import is_number
+from jaxsae._tables.noisy_covariates import NoisyColumns, read_noisy_columns, require_in_formula
+from jaxsae.core import AreaData
+
+_INTERVAL_COLUMNS = ("estimate", "mse", "se", "cv", "lower", "upper")
+
+
+class _Errors(NamedTuple):
+    """The (3, m) variances of the two levels and of their difference, and how they came about."""
+
+    variances: Any
+    facts: dict[str, str]
+    failures: int = 0
+    notes: tuple[str, ...] = ()
+
+
+def discontinuity(
+    formula: str,
+    table: Any = None,
+    *,
+    area: str,
+    regular: str,
+    regular_se: str | None = None,
+    se: str | None = None,
+    variance: str | None = None,
+    moe: str | None = None,
+    moe_level: float = 0.90,
+    route: str = "univariate",
+    method: str = "hb",
+    uncertainty: str | None = None,
+    covariate_se: Mapping[str, str] | None = None,
+    covariate_covariance: Mapping[tuple[str, str], str] | None = None,
+    samples: Sequence[DirectEstimates] = (),
+    replicates: int = 2000,
+    replicate_estimates: Any = None,
+    replicate_scale: float | None = None,
+    covariance: str = "full",
+    coefficients: str = "separate",
+    missing_covariates: str = "error",
+    zero_variance: str = "exact",
+    seed: int = 0,
+    progress: bool | None = None,
+    **fit_options: Any,
+) -> Discontinuity:
+    """Estimate, for each area, the regular survey's level minus the alternative survey's.
+
+    The univariate route subtracts a Fay-Herriot prediction for the alternative survey from the
+    regular direct estimate (van den Brakel, Buelens and Boonstra, 2013). The bivariate route
+    models both surveys (van den Brakel and Boonstra, 2018).
+
+    Args:
+        formula: The alternative survey's estimate on covariates, such as "new ~ old + x". The
+            bivariate route drops the terms with the regular estimate.
+        table: A row for each area. With `samples` it holds only the other covariates, if any.
+        area: The column that names the area.
+        regular: The column of the regular survey's direct estimates.
+        regular_se: The column of their standard errors.
+        se: The column of the alternative survey's standard errors; or `variance`, or `moe`.
+        variance: As for `FayHerriot`.
+        moe: As for `FayHerriot`.
+        moe_level: As for `FayHerriot`.
+        route: "univariate" or "bivariate".
+        method: As for `model.fit`. On the bivariate route "hb" means "nuts".
+        uncertainty: "design" (the default), "model" or "bootstrap". The bivariate route has
+            "model".
+        covariate_se: Other covariates from the regular survey, with their standard errors' columns.
+        covariate_covariance: Columns of design covariances between pairs of those and `regular`.
+        samples: The two results of `direct`. Their estimates, errors and covariances are joined
+            to the table, and `uncertainty="bootstrap"` resamples their microdata.
+        replicates: How many times it does.
+        replicate_estimates: Or replicates made elsewhere: a table with `replicate`, the area, the
+            response, `regular`, the covariates in `covariate_se`, and optionally the sampling
+            error.
+        replicate_scale: The factor of the sum of squares over those replicates; 1 / R by default.
+        covariance: The bivariate effects: "full", "diagonal" or "scalar".
+        coefficients: The bivariate slopes: "separate" or "equal".
+        missing_covariates: As for `FayHerriot`.
+        zero_variance: As for `FayHerriot`.
+        seed: The seed of the bootstrap and of NUTS.
+        progress: Whether to show a progress bar; by default only on long interactive runs.
+        **fit_options: For `model.fit`, such as `level`, `prior_scale` or `draws`.
+    """
+    require_choice("route", route, ("univariate", "bivariate"))
+    kinds = ("design", "model", "bootstrap") if route == "univariate" else ("model",)
+    require_choice(
+        f"On the {route} route, uncertainty", uncertainty := uncertainty or kinds[0], kinds
+    )
+    _require_replicates(uncertainty, samples, replicate_estimates, replicate_scale)
+    if samples := as_list(samples):
+        response = _require_samples(samples, formula, area, regular)
+        table, regular_se = _joined(table, samples, area), regular_se or f"{regular}_se"
+        se = f"{response}_se" if (se, variance, moe) == (None, None, None) else se
+    if regular_se is None:
+        raise InputError("regular_se= must name the regular survey's column of standard errors.")
+    sampling = {"se": se, "variance": variance, "moe": moe, "moe_level": moe_level}
+    handling = {"missing_covariates": missing_covariates, "zero_variance": zero_variance}
+    model = FayHerriot(formula, table, area=area, **sampling, **handling)  # type: ignore[arg-type]
+    arrays = model._table
+    errors = {regular: regular_se} | require_in_formula(arrays, covariate_se or {})
+    noisy = _noisy_columns(arrays, errors, dict(covariate_covariance or {}), samples)
+    direct = _direct_levels(arrays, noisy)
+    fit_options |= {"seed": require_seed(seed), "progress": progress}
+    if route == "bivariate":
+        joint = bivariate_model(arrays, regular, direct, covariance, coefficients)
+        return _bivariate(
+            joint.fit("nuts" if method == "hb" else method, **fit_options), arrays, direct
+        )
+
+    fit = model.fit(method, **fit_options)
+    if uncertainty != "bootstrap":
+        return _univariate(fit, uncertainty, direct, _linearised(fit, noisy, uncertainty))
+    execution = execution_of(None, None, progress)
+    if replicate_estimates is None:
+        found = resample(samples, arrays, require_replicates(replicates), seed, execution)
+    else:
+        divisor = NormalDist().inv_cdf(0.5 + moe_level / 2) if moe else 1.0
+        spread = se or variance or moe or "", divisor, 1 if variance else 2
+        found = read_replicates(
+            replicate_estimates, arrays, [arrays.response, *noisy.names], spread
+        )
+    variances, tally, notes = replicate_variances(fit, regular, found, replicate_scale, execution)
+    facts = {
+        "Replicates": f"{tally.count:,}, of which {tally.failures:,} failed",
+        "Seed": str(seed),
+    }
+    return _univariate(fit, uncertainty, direct, _Errors(variances, facts, tally.failures, notes))
+
+
+def _require_replicates(uncertainty: str, samples: Any, estimates: Any, scale: Any) -> None:
+    if uncertainty == "bootstrap" and estimates is None and not samples:
+        raise InputError(
+            'uncertainty="bootstrap" needs replicate_estimates= or microdata in samples=.'
+        )
+    if uncertainty != "bootstrap" and estimates is not None:
+        raise InputError('replicate_estimates= is used only with uncertainty="bootstrap".')
+    if scale is not None and (estimates is None or not (is_number(scale) and 0 < scale < np.inf)):
+        raise InputError(
+            "replicate_scale= takes a positive number, and goes with replicate_estimates=."
+        )
+
+
+def _require_samples(samples: list[Any], formula: str, area: str, regular: str) -> str:
+    response = parse_formula(formula).response
+    if not all(
+        isinstance(it, DirectEstimates) and it.estimates.columns[0] == area for it in samples
+    ):
+        raise InputError(f"samples= must be results of jaxsae.direct with area={area!r}.")
+    names = [name for sample in samples for name in sample.variables]
+    holders = [[it for it in samples if name in it.variables] for name in (response, regular)]
+    if len(set(names)) < len(names) or not all(holders) or holders[0] == holders[1]:
+        raise InputError(
+            f"{response!r} and {regular!r} must be variables of two different samples, and no name "
+            f"may occur in both; the samples have {[it.variables for it in samples]}."
+        )
+    if others := set(holders[0][0].variables) & {
+        it.name for it in parse_formula(formula).right.uses
+    }:
+        raise InputError(
+            f"Covariate {name_labels(others)} comes from the same sample as the response."
+        )
+    return response
+
+
+def _joined(table: Any, samples: list[DirectEstimates], area: str) -> pd.DataFrame:
+    """The samples' estimates take the place of any columns of the same name."""
+    parts = [it.estimates.drop(columns=["sample_size", "population_size"]) for it in samples]
+    estimates = pd.concat([part.set_index(area) for part in parts], axis=1).sort_index()
+    if table is None:
+        return estimates.reset_index()
+    columns = Columns(table)
+    areas = columns.get(area, "area=")
+    if len(absent := estimates.index.difference(pd.Index(areas))):
+        raise InputError(f"The table has no row for the sampled area {name_labels(absent)}.")
+    added = estimates.reindex(areas).reset_index(drop=True)
+    return columns.frame().assign(**added).set_axis(columns.index)
+
+
+def _noisy_columns(
+    table: AreaTable,
+    errors: dict[str, str],
+    pairs: dict[tuple[str, str], str],
+    samples: Sequence[DirectEstimates],
+) -> NoisyColumns:
+    """The regular estimate first, then the other estimated covariates."""
+    for sample in samples:
+        used = [it for it in sample.variables if it in table.covariate_names or it in errors]
+        errors = errors | {name: f"{name}_se" for name in used if name not in errors}
+        pairs = {(a, b): f"{a}_cov_{b}" for a, b in itertools.combinations(used, 2)} | pairs
+    return read_noisy_columns(table, errors, pairs)
+
+
+def _direct_levels(table: AreaTable, noisy: NoisyColumns) -> Levels:
+    of_regular = noisy.covariances[:, 0, 0]
+    of_alternative = np.where(np.isnan(table.direct), np.nan, table.sampling)[:, 0]
+    variances = of_regular, of_alternative, of_regular + of_alternative
+    return levels_of(noisy.values[:, 0], table.direct[:, 0], variances)
+
+
+def _linearised(fit: Fit, noisy: NoisyColumns, uncertainty: str) -> _Errors:
+    """Equation (14), with (19) and either (22) or the fit's own MSE."""
+    table = fit.model._table
+    if not np.isfinite(fit.variance_parameters["estimate"]).all():
+        raise InputError("sigma2_v has no posterior mean to plug in. Give prior_scale=.")
+    data = AreaData(table.direct, table.covariates, table.sampling)
+    design_variance, covariances = design_moments(data, fit._theta, noisy.slopes, noisy.covariances)
+    of_regular = noisy.covariances[:, 0, 0]
+    of_prediction = fit._mse[:, 0] if uncertainty == "model" else design_variance
+    return _Errors(
+        [of_regular, of_prediction, of_regular + of_prediction - 2 * covariances[:, 0]], {}
+    )
+
+
+def _univariate(fit: Fit, uncertainty: str, direct: Levels, errors: _Errors) -> Discontinuity:
+    table, notes = fit.model._table, fit.notes + errors.notes
+    truncated = (np.asarray(errors.variances[2]) < 0) & (uncertainty == "model")
+    if truncated.any():
+        notes += (
+            "The model-based variance is negative, and is set to zero, in "
+            f"{name_rows(table.keys, table.rows(truncated[:, None]) == 1)}. It mixes two kinds of "
+            'error; uncertainty="design" does not.',
+        )
+        warn(notes[-1])
+    modelled = levels_of(direct.estimates[0], fit._estimate[:, 0], np.maximum(errors.variances, 0))
+    columns = estimate_columns(modelled.estimates[2], modelled.variances[2], fit.level)
+    estimates = tabulate(table, direct, modelled, columns | {"truncated": truncated})
+    facts = {"Standard errors": uncertainty} | errors.facts
+    outcome = "univariate", uncertainty, errors.failures, notes
+    return Discontinuity(estimates, fit, *outcome, table, direct, modelled, facts)
+
+
+def _bivariate(fit: Fit, table: AreaTable, direct: Levels) -> Discontinuity:
+    found = modelled_columns(fit, table)
+    modelled = Levels(found["estimate"], found["mse"])
+    columns = {name: found[name][2] for name in _INTERVAL_COLUMNS}
+    estimates = tabulate(
+        table, direct, modelled, columns | {"truncated": np.zeros(len(table.areas))}
+    )
+    outcome = "bivariate", "model", 0, fit.notes
+    return Discontinuity(
+        estimates, fit, *outcome, table, direct, modelled, {"Standard errors": "model"}
+    )

@@ -1,0 +1,157 @@
+"""Standard errors of a discontinuity from replicates of both surveys' direct estimates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from jaxsae._analyses.redesign.direct import DirectEstimates
+from jaxsae._analyses.redesign.greg import Survey, draw_counts, estimate_domains
+from jaxsae._analyses.replication import job_of, report_failures
+from jaxsae._batch import Execution, Job, Replicate, Tally, run
+from jaxsae._errors import InputError
+from jaxsae._models.fit import Fit
+from jaxsae._models.procedures import Procedure
+from jaxsae._tables import AreaTable, name_labels, name_rows
+from jaxsae._tables.columns import Columns, read_numbers
+from jaxsae._tables.layout import read_keys
+from jaxsae.core import AreaData, fay_herriot
+from jaxsae.core._problem import prepare
+from jaxsae.core._search import Hint
+
+
+class Replicates(NamedTuple):
+    """(R, m) values by column name, and the response's sampling variances if they vary too."""
+
+    columns: dict[str, np.ndarray]
+    variances: np.ndarray | None
+
+
+@dataclass(frozen=True)
+class _Resample:
+    """Only the response's variances are needed; the compiler drops the rest."""
+
+    pooled: tuple[bool, ...]
+    response: tuple[int, int]
+
+    def __call__(self, surveys: Sequence[Survey], index: Array, key: Array) -> Replicate:
+        kept = {}
+        for number, (survey, pooled) in enumerate(zip(surveys, self.pooled, strict=True)):
+            counts = draw_counts(survey, jax.random.fold_in(key, number))
+            found = estimate_domains(survey, counts, pooled=pooled)
+            present = found.sample_sizes > 0
+            kept[f"present{number}"] = present
+            kept[f"means{number}"] = jnp.where(present[:, None], found.means, 0)
+            if number == self.response[0]:
+                alone = survey._replace(values=survey.values[:, self.response[1], None])
+                variances = estimate_domains(alone, counts, pooled=pooled).covariances[:, 0, 0]
+                kept["variances"] = jnp.where(present, variances, 0)
+        return Replicate(jnp.array(True), {}, kept)
+
+
+def resample(
+    samples: Sequence[DirectEstimates],
+    table: AreaTable,
+    count: int,
+    seed: int,
+    execution: Execution,
+) -> Replicates:
+    """The stratified bootstrap of every sample, with GREG and the pooling redone each time."""
+    places = {name: (i, j) for i, it in enumerate(samples) for j, name in enumerate(it.variables)}
+    kernel = _Resample(tuple(it._pooled for it in samples), places[table.response])
+    surveys = [it._survey for it in samples]
+    footprint = sum(survey.values.size for survey in surveys) // 4
+    kept = run(Job(kernel, surveys, footprint + 1, seed), count, "Resampling", execution).kept
+
+    def by_area(number: int, values: np.ndarray) -> np.ndarray:
+        # A replicate that failed, or that misses an area, has NaN there.
+        found = np.where(kept[f"present{number}"] == 1, values, np.nan)
+        return (
+            pd.DataFrame(found, columns=samples[number].estimates[table.area])
+            .reindex(columns=table.areas)
+            .to_numpy()
+        )
+
+    columns = {name: by_area(i, kept[f"means{i}"][..., j]) for name, (i, j) in places.items()}
+    return Replicates(columns, by_area(kernel.response[0], kept["variances"]))
+
+
+def read_replicates(
+    given: Any, table: AreaTable, needed: list[str], errors: tuple[str, float, int]
+) -> Replicates:
+    """From a long table. `errors` says that the variance is (column / divisor) ** power."""
+    columns = Columns(given)
+    keys = read_keys(columns, table.area, "replicate", None)
+    numbers, labels = pd.factorize(keys["replicate"], sort=True)
+    areas = table.areas.get_indexer(pd.Index(keys[table.area]))
+    if (areas < 0).any() or len(keys) != len(labels) * len(table.areas) or len(labels) < 2:
+        raise InputError(
+            "replicate_estimates= needs two or more replicates, each with one row for every area "
+            "of the table and no other."
+            + (f" See {name_rows(keys, areas < 0)}." if (areas < 0).any() else "")
+        )
+
+    def read(name: str) -> np.ndarray:
+        values = np.empty((len(labels), len(table.areas)))
+        values[numbers, areas] = read_numbers(columns.get(name, "replicate_estimates="), keys)
+        return values
+
+    optional = [
+        name for name in table.covariate_names if name in columns.names and name not in needed
+    ]
+    if optional:
+        raise InputError(
+            f"replicate_estimates= has {name_labels(optional)}. Name it in covariate_se= if it is "
+            "a survey estimate, or else drop that column."
+        )
+    column, divisor, power = errors
+    variances = (read(column) / divisor) ** power if column in columns.names else None
+    return Replicates({name: read(name) for name in needed}, variances)
+
+
+class _Stack(NamedTuple):
+    data: AreaData  # with a leading axis of replicates
+    regular: Any
+    procedure: Procedure
+    theta: Any
+    centre: Any
+
+
+@dataclass(frozen=True)
+class _Refit:
+    fallback: bool = False
+
+    def __call__(self, stack: _Stack, index: Array, key: Array) -> Replicate:
+        data, regular = jax.tree.map(lambda array: array[index], (stack.data, stack.regular))
+        problem = prepare(fay_herriot(), data)
+        fit = stack.procedure.refit(problem, Hint(stack.theta, None), key, fallback=self.fallback)
+        alternative = (problem.baseline + fit.estimate)[:, 0]
+        values = jnp.stack([regular, alternative, regular - alternative])
+        return Replicate(fit.ok, {"shift": values - stack.centre})
+
+
+def replicate_variances(
+    fit: Fit, regular: str, replicates: Replicates, scale: float | None, execution: Execution
+) -> tuple[np.ndarray, Tally, tuple[str, ...]]:
+    """Of the regular estimate, the prediction and their difference, refitting every replicate."""
+    table = fit.model._table
+    direct = replicates.columns[table.response]
+    direct = np.where(np.isnan(table.direct[:, 0]), np.nan, direct)
+    psi = np.broadcast_to(
+        table.sampling[:, 0] if replicates.variances is None else replicates.variances, direct.shape
+    )
+    X = table.covariates_with(replicates.columns)
+    original = table.cell_values(regular, "regular=")[:, 0]
+    centre = np.stack([original, fit._estimate[:, 0], original - fit._estimate[:, 0]])
+    regulars = np.where(table.present[:, 0], replicates.columns[regular], 0)
+    stack = _Stack(AreaData(direct, X, psi), regulars, fit._procedure, fit._theta, centre)
+    footprint = X[0].size * fit._procedure.cost
+    tally = run(job_of(_Refit(), stack, footprint, 0), len(direct), "Refitting", execution)
+    notes = report_failures(tally)
+    spread = np.maximum(tally.mean_square("shift") - tally.mean("shift") ** 2, 0)
+    return spread * (1 if scale is None else scale * tally.count), tally, notes

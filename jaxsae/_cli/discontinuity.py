@@ -1,0 +1,105 @@
+"""`jaxsae discontinuity`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import jaxsae
+from jaxsae._cli import options as shared
+from jaxsae._cli.console import emit, require_writable, say
+from jaxsae._errors import InputError
+
+
+def discontinuity(
+    file: shared.File,
+    formula: Annotated[str, Option(help='The alternative survey, as in "new ~ old + x".')],
+    area: shared.Area,
+    regular: Annotated[str, Option(help="The column of the regular survey's estimates.")],
+    regular_se: Annotated[str, Option(help="The column of their standard errors.")],
+    se: shared.Se = None,
+    variance: shared.Variance = None,
+    moe: shared.Moe = None,
+    moe_level: shared.MoeLevel = 0.90,
+    route: Annotated[str, Option(help="univariate or bivariate.")] = "univariate",
+    method: Annotated[str, Option(help="hb, reml or another method of `fit`.")] = "hb",
+    uncertainty: Annotated[str | None, Option(help="design, model or bootstrap.")] = None,
+    covariate_se: Annotated[
+        str | None, Option(help="Other regular-survey covariates' errors, as in x:x_se,z:z_se.")
+    ] = None,
+    covariate_covariance: Annotated[
+        str | None, Option(help="Their design covariances' columns, as in old:x:old_cov_x.")
+    ] = None,
+    replicate_estimates: Annotated[
+        Path | None, Option(help="A file of replicate estimates, with a `replicate` column.")
+    ] = None,
+    replicate_scale: Annotated[float | None, Option(help="Their factor; 1/R by default.")] = None,
+    covariance: Annotated[str, Option(help="Bivariate: full, diagonal or scalar.")] = "full",
+    coefficients: Annotated[str, Option(help="Bivariate: separate or equal.")] = "separate",
+    compare: Annotated[bool, Option(help="Write a comparison of both routes instead.")] = False,
+    weights: Annotated[str | None, Option(help="Its column of population sizes.")] = None,
+    adjust: Annotated[
+        Path | None, Option(help="Write this old series, moved to the new level, instead.")
+    ] = None,
+    adjust_value: Annotated[str | None, Option(help="Its estimates; --regular by default.")] = None,
+    adjust_se: Annotated[str | None, Option(help="Its errors; --regular-se by default.")] = None,
+    adjust_method: Annotated[str, Option(help="additive or ratio.")] = "additive",
+    prior_scale: shared.PriorScale = None,
+    draws: shared.Draws = 1000,
+    level: shared.Level = 0.95,
+    missing_covariates: shared.MissingCovariates = "error",
+    zero_variance: shared.ZeroVariance = "exact",
+    seed: shared.Seed = 0,
+    out: shared.Out = None,
+) -> None:
+    """Estimate each area's break between a regular and an alternative survey."""
+    from jaxsae._tables import read_csv
+
+    if compare and adjust is not None:
+        raise InputError("Choose one of compare= and adjust=: each replaces the output.")
+    require_writable(out, file, *(path for path in (replicate_estimates, adjust) if path))
+    table, replicates, series = (
+        None if path is None else read_csv(path, text_columns=[area])
+        for path in (file, replicate_estimates, adjust)
+    )
+    pairs = shared.groups("covariate_covariance", covariate_covariance, "old:x:old_cov_x")
+    common: dict[str, Any] = {
+        "area": area,
+        "regular": regular,
+        "regular_se": regular_se,
+        "method": method,
+        "se": se,
+        "variance": variance,
+        "moe": moe,
+        "moe_level": moe_level,
+        "covariate_se": {
+            it[0]: it[1] for it in shared.groups("covariate_se", covariate_se, "x:x_se")
+        },
+        "covariate_covariance": {(first, second): column for first, second, column in pairs},
+        "covariance": covariance,
+        "coefficients": coefficients,
+        "prior_scale": prior_scale,
+        "missing_covariates": missing_covariates,
+        "zero_variance": zero_variance,
+        "draws": draws,
+        "level": level,
+        "seed": seed,
+    }
+    errors: dict[str, Any] = {"uncertainty": uncertainty, "replicate_scale": replicate_scale}
+    result = jaxsae.discontinuity(
+        formula, table, route=route, replicate_estimates=replicates, **common, **errors
+    )
+    say(result.summary().without_notes() + "\n")
+    if compare:
+        other = "bivariate" if route == "univariate" else "univariate"
+        emit(
+            result.compare(
+                jaxsae.discontinuity(formula, table, route=other, **common), weights=weights
+            ),
+            out,
+        )
+    elif series is not None:
+        columns = {"value": adjust_value or regular, "se": adjust_se or regular_se}
+        emit(result.adjust(series, method=adjust_method, **columns), out)
+    else:
+        emit(result.estimates, out)

@@ -1,0 +1,64 @@
+"""Whole analyses, on synthetic data."""
+
+from typing import Any
+
+import jaxsae
+from benchmarks.case import Case, Job
+from benchmarks.fay_herriot import synthetic
+from benchmarks.temporal import TRUTH, state_model
+
+
+def _require_no_failures(result: Any) -> None:
+    if result.failures:
+        raise RuntimeError(f"{result.failures} replicates failed")
+
+
+def _double_bootstrap(quick: bool) -> Job:
+    fit = jaxsae.FayHerriot(*synthetic(50, 3), area="area", variance="variance").fit()
+    counts: dict[str, Any] = {"bootstrap_replicates": 50, "inner_replicates": 50}
+    return Job(
+        lambda: _require_no_failures(jaxsae.uncertainty(fit, mse="double_bootstrap", **counts)),
+        "50 areas, 50 x 50",
+    )
+
+
+def _dynamic_study(quick: bool) -> Job:
+    model, replicates = state_model("Dynamic"), 100 if quick else 5000
+    return Job(
+        lambda: _require_no_failures(
+            jaxsae.simulate(model, parameters=TRUTH, replicates=replicates, progress=False)
+        ),
+        "51 x 14, with MSE",
+        replicates,
+    )
+
+
+def _discontinuity_bootstrap(quick: bool) -> Job:
+    respondents, districts = jaxsae.datasets.parallel_run()
+    totals = {
+        f"district[{name}]": size for name, size in districts[["district", "population"]].to_numpy()
+    }
+    design: dict[str, Any] = {"area": "district", "stratum_size": "stratum_size"}
+    design |= {
+        "calibrate": "0 + district + over_65",
+        "totals": totals | {"over_65": districts["over_65"].sum()},
+    }
+    samples = [
+        jaxsae.direct(rows, {str(survey): "unsafe"}, pooled=survey == "alternative", **design)
+        for survey, rows in respondents.groupby("survey")
+    ]
+    options: dict[str, Any] = {"area": "district", "regular": "regular", "uncertainty": "bootstrap"}
+    options |= {"samples": samples, "replicates": 200 if quick else 2000, "progress": False}
+    formula = "alternative ~ regular + reported_crime"
+    return Job(
+        lambda: _require_no_failures(jaxsae.discontinuity(formula, districts, **options)),
+        "25,000 respondents, HB",
+        options["replicates"],
+    )
+
+
+CASES = [
+    Case("double-bootstrap", _double_bootstrap),
+    Case("dynamic-study", _dynamic_study),
+    Case("discontinuity-bootstrap", _discontinuity_bootstrap),
+]
