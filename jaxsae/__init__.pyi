@@ -2,11 +2,15 @@
 from . import core as core
 from . import datasets as datasets
 from ._analyses.bootstrap import bootstrap as bootstrap
+from ._analyses.diagnostics import diagnose as diagnose
 from ._analyses.redesign.direct import direct as direct
 from ._analyses.redesign.direct import pool_variances as pool_variances
 from ._analyses.redesign.discontinuity import discontinuity as discontinuity
 from ._analyses.redesign.planning import plan_parallel_run as plan_parallel_run
+from ._analyses.selection.select import select as select
 from ._analyses.simulation import simulate as simulate
+from ._analyses.totals import aggregate as aggregate
+from ._analyses.totals import benchmark as benchmark
 from ._analyses.uncertainty import uncertainty as uncertainty
 from ._errors import InputError as InputError
 from ._errors import JaxsaeWarning as JaxsaeWarning

@@ -54,11 +54,8 @@ def _world(problem: Problem, procedure: Procedure, fit: Refit, weights: Array | 
 
 
 def world_of_fit(fit: Fit, target: Target) -> World:
-    if not np.isfinite(fit.variance_parameters["estimate"]).all():
-        raise InputError("sigma2_v has no posterior mean to draw from. Fit with prior_scale=.")
-    problem = fit.model._problem
-    found = fit.converged, fit._theta, fit._estimate - problem.baseline, fit._support
-    return _world(problem, fit._procedure, Refit(*found), target.weights)  # type: ignore[arg-type]
+    fit._require_plug_in("A bootstrap")
+    return _world(fit.model._problem, fit._procedure, fit._as_refit, target.weights)
 
 
 def digest(values: Any) -> str:

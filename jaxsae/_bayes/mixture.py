@@ -1,7 +1,7 @@
 """Posteriors as mixtures of normals: given theta, every linear quantity is exactly normal."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,8 @@ _MAX_QUANTILE_STEPS = 100
 class Support(NamedTuple):
     """A discrete posterior: values of theta, (K, k), and weights that sum to one."""
 
-    thetas: Array
-    weights: Array
+    thetas: Any
+    weights: Any
 
 
 class Mixture(NamedTuple):

@@ -162,9 +162,14 @@ def _overridden(kind: Parameter, x: Array, unit: Array, override: Override) -> t
     return kind.entries_of(value), override.distribution.log_prob(value).sum() + log_jacobian
 
 
+def prior_units(problem: Problem) -> Array:
+    """For each entry of theta, about the variance of the residuals."""
+    return problem.space.scales.large / 2
+
+
 def constrain(prior: Prior, problem: Problem, x: Array) -> tuple[Array, Array]:
     """Theta at x, and the log prior density of x up to a constant."""
-    units = problem.space.scales.large / 2  # about the variance of the residuals
+    units = prior_units(problem)
     parts = [
         _overridden(kind, x[place], units[place], prior.overrides[name])
         if name in prior.overrides

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsae._bayes.mixture import Support, each
-from jaxsae._bayes.priors import Prior, constrain, log_posterior
+from jaxsae._bayes.priors import Prior, constrain, log_posterior, prior_units
 from jaxsae.core._problem import Problem
 
 _REACH = 60.0
@@ -119,3 +119,11 @@ def integrate(rule: Rule, prior: Prior, problem: Problem) -> Quadrature:
     )
     support = Support(thetas_at(prior, problem, last.x), last.weights)
     return Quadrature(support, last.x, last.log_density, last.finite_moments, last.resolved)
+
+
+def wide_nodes(support: Support, problem: Problem, count: int) -> tuple[Array, Array]:
+    """Nodes and lengths that resolve this posterior under a default prior, and any near it."""
+    x = jnp.log(support.thetas[:, 0] / prior_units(problem)[0])
+    centre = support.weights @ x
+    width = 2 * jnp.minimum(jnp.sqrt(support.weights @ (x - centre) ** 2), 1)
+    return _Grid(centre, width, centre - _REACH, centre + _REACH).nodes(count)

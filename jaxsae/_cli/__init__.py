@@ -6,6 +6,7 @@ import jaxsae
 from jaxsae._cli.console import as_command
 from jaxsae._cli.discontinuity import discontinuity
 from jaxsae._cli.fit import fit
+from jaxsae._cli.select import select
 from jaxsae._cli.simulate import simulate
 
 app = typer.Typer(
@@ -14,7 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (fit, simulate, discontinuity):
+for _command in (fit, simulate, discontinuity, select):
     app.command()(as_command(_command))
 
 

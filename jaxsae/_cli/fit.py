@@ -21,15 +21,13 @@ def fit(
     variance: shared.Variance = None,
     moe: shared.Moe = None,
     moe_level: shared.MoeLevel = 0.90,
-    model: Annotated[ModelName, Option(help="The model.")] = ModelName.FAY_HERRIOT,
-    time: Annotated[str | None, Option(help="The column of periods.")] = None,
-    outcome: Annotated[str | None, Option(help="The column that names the outcome.")] = None,
+    model: shared.Model = ModelName.FAY_HERRIOT,
+    time: shared.Time = None,
+    outcome: shared.Outcome = None,
     covariance: Annotated[str | None, Option(help="full (default), diagonal or scalar.")] = None,
     rho: Annotated[float | None, Option(help="Fix the autocorrelation.")] = None,
     rho_bounds: Annotated[str | None, Option(help="Or bound it, as in 0,0.98.")] = None,
-    sampling_correlation: Annotated[
-        str | None, Option(help="Of the sampling errors at lag 1, 2, ..., as in 0.35,0.1.")
-    ] = None,
+    sampling_correlation: shared.SamplingCorrelation = None,
     outcome_correlation: Annotated[
         str | None, Option(help="Of the outcomes' sampling errors: a number or a column.")
     ] = None,

@@ -20,17 +20,16 @@ class ModelName(StrEnum):
     SUPERORDINATE = "superordinate"
 
 
-def _class_of(name: ModelName) -> Any:
+def class_of(name: ModelName) -> Any:
     full_name = ModelName.MULTIVARIATE if name == ModelName.MULTIVARIATE_SHORT else name
     return getattr(jaxsae, full_name.title().replace("-", ""))
 
 
-def build_model(name: ModelName, formula: str, table: Any, **options: Any) -> "Model":
+def checked_options(name: ModelName, **options: Any) -> dict[str, Any]:
     """Options that are None were not given. One that the model lacks, or needs, is an error."""
     from jaxsae._models.model import TableOptions
 
-    constructor = _class_of(name)
-    parameters = inspect.signature(constructor).parameters
+    parameters = inspect.signature(class_of(name)).parameters
     known = {*parameters, *(TableOptions.__annotations__ if "options" in parameters else ())}
     given = {option: value for option, value in options.items() if value is not None}
     if foreign := [f"{option}=" for option in given if option not in known]:
@@ -41,4 +40,8 @@ def build_model(name: ModelName, formula: str, table: Any, **options: Any) -> "M
         needed = parameter.kind == parameter.KEYWORD_ONLY and parameter.default is parameter.empty
         if needed and option not in given:
             raise InputError(f"The {name} model needs {option}=.")
-    return constructor(formula, table, **given)
+    return given
+
+
+def build_model(name: ModelName, formula: str, table: Any, **options: Any) -> "Model":
+    return class_of(name)(formula, table, **checked_options(name, **options))

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from jaxsae._cli.models import ModelName
 from jaxsae._errors import InputError
 
 File = Annotated[Path, Argument(help="A CSV file with a row for each area (and time or outcome).")]
@@ -19,6 +20,12 @@ MissingCovariates = Annotated[str, Option(help="error, or exclude such rows.")]
 ZeroVariance = Annotated[str, Option(help="Take such rows as exact or unsampled.")]
 PriorScale = Annotated[float | None, Option(help="Of the standard deviations' priors.")]
 Draws = Annotated[int, Option(help="How many draws a chain keeps.")]
+Model = Annotated[ModelName, Option(help="The model.")]
+Time = Annotated[str | None, Option(help="The column of periods.")]
+Outcome = Annotated[str | None, Option(help="The column that names the outcome.")]
+SamplingCorrelation = Annotated[
+    str | None, Option(help="Of the sampling errors at lag 1, 2, ..., as in 0.35,0.1.")
+]
 Seed = Annotated[int, Option(min=0, help="The seed of the random numbers.")]
 Out = Annotated[Path | None, Option(help="Write the results to this CSV file.")]
 

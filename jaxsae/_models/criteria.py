@@ -1,12 +1,15 @@
-"""Information criteria from posterior draws, pointwise over direct estimates given the effects."""
+"""Information criteria, all conditional on the random effects."""
 
 import importlib
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsae._tables import AreaTable
+from jaxsae.core._problem import Problem
+from jaxsae.core._residuals import conditional_fit
 
 
 class Criterion(float):
@@ -55,11 +58,14 @@ class SamplingModel(NamedTuple):
         own = np.einsum("itt->it", precision)[self.counted]
         return (np.log(own / (2 * np.pi)) - scores[:, self.counted] ** 2 / own) / 2
 
+    def log_determinants(self) -> np.ndarray:
+        """(m,) of 2 pi R."""
+        return self.counted.sum(1) * np.log(2 * np.pi) + np.linalg.slogdet(self.covariance)[1]
+
     def deviance(self, cells: np.ndarray) -> np.ndarray:
         """(S,) minus twice the joint log density."""
         errors, precision = self.errors(cells), np.linalg.inv(self.covariance)
-        constant = self.counted.sum() * np.log(2 * np.pi)
-        constant += np.linalg.slogdet(self.covariance)[1].sum()
+        constant = self.log_determinants().sum()
         return constant + np.einsum("sit,itu,siu->s", errors, precision, errors, optimize=True)
 
 
@@ -93,6 +99,12 @@ def _summed(
 def _log_mean_exp(values: np.ndarray) -> np.ndarray:
     largest = values.max(0)
     return largest + np.log(np.exp(values - largest).mean(0))
+
+
+def conditional_aic(problem: Problem, theta: Array) -> tuple[Array, Array]:
+    """cAIC without its constant, and the effective degrees of freedom in it."""
+    misfit, freedom = conditional_fit(problem, problem.covariance(theta))
+    return misfit + 2 * freedom, freedom
 
 
 def waic(table: AreaTable, cells: np.ndarray) -> Criterion:

@@ -69,3 +69,20 @@ class FayHerriot(Model):
             "sigma2_v is estimated at zero, so every estimate is the regression's alone and its "
             'MSE may be too small. method="hb" averages over the plausible variances instead.'
         ]
+
+
+class Pooled(Model):
+    """The editions of a survey as independent areas with common coefficients and one variance."""
+
+    _title = "Pooled Fay-Herriot model"
+
+    def __init__(self, formula: str, table: Any, *, edition: str, **options: Any) -> None:
+        super().__init__(build_table(formula, table, outcome=edition, **options), fay_herriot())
+
+    @property
+    def _is_fay_herriot(self) -> bool:
+        return True
+
+    @property
+    def _methods(self) -> tuple[str, ...]:
+        return "reml", "ml", "hb", "nuts"

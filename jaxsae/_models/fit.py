@@ -1,18 +1,32 @@
 """What every fitted model offers, whichever way it was fitted."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 import pandas as pd
 
+from jaxsae._errors import InputError
 from jaxsae._models.columns import Columns
-from jaxsae._models.procedures import Procedure
+from jaxsae._models.criteria import Criterion, conditional_aic, criterion, sampling_model
+from jaxsae._models.cross_validation import cross_validation
+from jaxsae._models.procedures import Procedure, Refit
 from jaxsae._models.summary import Summary, summarise
 from jaxsae._tables import Target, read_target
+from jaxsae.core._compile import compiled
+from jaxsae.core._problem import Problem
 
 if TYPE_CHECKING:
     from jaxsae._models.model import Model
+
+_conditional_aic = compiled(static=0, once=True)(conditional_aic)
+
+
+@compiled(static=1)
+def _crv(exact: bool, procedure: Procedure, problem: Problem, fit: Refit) -> jax.Array:
+    return cross_validation(exact, procedure, problem, fit, jax.random.key(0))
 
 
 class Fit:
@@ -81,6 +95,46 @@ class Fit:
         target = self._target({} if weights is None else weights)
         assert target.weights is not None
         return target.frame(self._contrast_columns(target.weights))
+
+    @property
+    def _as_refit(self) -> Refit:
+        departure = self._estimate - self.model._problem.baseline
+        return Refit(np.bool_(self.converged), self._theta, departure, self._support)  # type: ignore[arg-type]
+
+    def _require_plug_in(self, what: str) -> None:
+        self.model._require_engine(what)
+        if not np.isfinite(self.variance_parameters["estimate"]).all():
+            raise InputError(f"{what} needs the posterior mean of sigma2_v. Fit with prior_scale=.")
+
+    @cached_property
+    def caic(self) -> Criterion:
+        """The conditional AIC of Vaida and Blanchard (2005), at the estimated variance parameters.
+
+        Its `effective_parameters` is the trace of the hat matrix.
+        """
+        self._require_plug_in("cAIC")
+        value, freedom = _conditional_aic(self.model._problem, self._theta)
+        constant = sampling_model(self.model._table).log_determinants().sum()
+        return criterion(constant + value, float(freedom))
+
+    def crv(self, *, exact: bool = True) -> float:
+        """The mean squared error of predicting each area's direct estimate from the other areas.
+
+        Areas are weighted by 1 / (sigma2_v + psi). This is for the Fay-Herriot model.
+
+        Args:
+            exact: Refit sigma2_v without each area. With False it is held fixed.
+        """
+        self._require_plug_in("Cross-validation")
+        if self._estimate.shape[1] > 1 or not self.model._is_fay_herriot:
+            raise InputError("Cross-validation needs a Fay-Herriot model. Use fit.caic.")
+        value = float(_crv(bool(exact), self._procedure, self.model._problem, self._as_refit))
+        if np.isnan(value):
+            raise InputError(
+                "The model cannot be fitted without each area in turn: one area alone determines "
+                "a coefficient, or too few remain."
+            )
+        return value
 
     def summary(self) -> Summary:
         """The model, its parameters and the gain in precision, as text or, in a notebook, HTML."""

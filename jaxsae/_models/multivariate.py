@@ -5,9 +5,19 @@ from typing import Any, Unpack
 from jaxsae._errors import InputError
 from jaxsae._models.model import Model, TableOptions
 from jaxsae._tables import build_table, require_choice
+from jaxsae._tables.formula import quoted
 from jaxsae.core._structures import multivariate
 
 COVARIANCES = ("full", "diagonal", "scalar")
+
+
+def crossed_formula(response: str, outcome: str, terms: list[str], coefficients: str) -> str:
+    """Each outcome has its own intercept, and its own slopes too if they are "separate"."""
+    require_choice("coefficients", coefficients, ("separate", "equal"))
+    if not terms:
+        return f"{response} ~ C({quoted(outcome)})"
+    operator = "*" if coefficients == "separate" else "+"
+    return f"{response} ~ C({quoted(outcome)}) {operator} ({' + '.join(terms)})"
 
 
 class MultivariateFayHerriot(Model):

@@ -53,7 +53,7 @@ class NutsFit(BayesFit):
         thetas = self._chains.thetas.reshape(-1, self._chains.thetas.shape[-1])
         wanted = np.clip(_MIXTURE_NUMBERS // model._table.direct.size // 100 * 100, *_MIXTURE_SIZES)
         count = min(len(thetas), wanted)
-        return Support(thetas[np.arange(count) * len(thetas) // count], np.full(count, 1 / count))  # type: ignore[arg-type]
+        return Support(thetas[np.arange(count) * len(thetas) // count], np.full(count, 1 / count))
 
     @property
     def _theta_draws(self) -> np.ndarray:

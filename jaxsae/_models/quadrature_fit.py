@@ -52,7 +52,7 @@ class QuadratureFit(BayesFit):
     def _columns(self, summary: np.ndarray, weights: np.ndarray) -> Columns:
         if self._finite_moments == 0:
             summary = summary.copy()
-            summary[1, np.isnan(self.model._table.direct[:, 0])] = np.inf
+            summary[1, (np.isnan(self.model._table.direct) @ (weights != 0).T).ravel()] = np.inf
         return super()._columns(summary, weights)
 
     def _describe_variance(self) -> dict[str, np.ndarray]:

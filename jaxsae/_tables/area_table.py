@@ -67,6 +67,10 @@ class AreaTable:
             raise ValueError(f"Expected {self.present.shape} areas and cells, not {values.shape}.")
         return self._layout.gather(values, self._layout.usable)
 
+    def cells(self, by_row: NDArray[Any]) -> NDArray[Any]:
+        """Values in the input's row order as an (m, T, ...) array, zero without a usable row."""
+        return self._layout.scatter(by_row, 0)
+
     @property
     def covariate_names(self) -> list[str]:
         return list(self._design.data.columns)
@@ -106,7 +110,7 @@ class AreaTable:
                 else "missing or not positive"
             )
             raise InputError(f"{role} is {fault} in {name_rows(keys, bad)}.")
-        return self._layout.scatter(values, 0.0)
+        return self.cells(values)
 
     def _is_by_row(self, series: pd.Series) -> bool:
         return series.index.name != self.area and series.index.equals(self._index)

@@ -52,7 +52,7 @@ class _Moment(Estimator):
     """Fay and Herriot's root of y'Py = m - p, with the moments of Datta, Rao and Smith (2005)."""
 
     def objective(self, problem: Problem, theta: Array, terms: Terms) -> Array:
-        freedom = problem.observations - len(problem.offset)
+        freedom = problem.observations - problem.rank
         return (terms.quadratic - freedom) ** 2 / (2 * freedom)
 
     def uncertainty(self, problem: Problem, theta: Array) -> Uncertainty:
@@ -68,10 +68,10 @@ class _PrasadRao(Estimator):
 
     def closed_form(self, problem: Problem) -> Array:
         X, y, psi = problem.solver.design[:, 0], problem.y[:, 0], problem.solver.sampling[:, 0, 0]
-        projection = X @ invert(X.T @ X)[0]
+        projection = X @ invert(X.T @ X + jnp.diag(problem.unused))[0]
         residual = y - X @ (y @ projection)
         excess = residual @ residual - psi @ (1 - (projection * X).sum(1))
-        return jnp.maximum(excess / (problem.observations - X.shape[1]), 0)[None]
+        return jnp.maximum(excess / (problem.observations - problem.rank), 0)[None]
 
     def uncertainty(self, problem: Problem, theta: Array) -> Uncertainty:
         totals = problem.solver.total(problem.covariance(theta))[:, 0] * problem.solver.observed

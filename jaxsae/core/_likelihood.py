@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsae.core._linalg import invert
+from jaxsae.core._linalg import diagonal_matrix, invert
 from jaxsae.core._problem import Problem
 
 
@@ -37,7 +37,7 @@ class Regression(NamedTuple):
 
 def regress(problem: Problem, G: Array) -> Regression:
     moments = problem.solver.moments(G, problem.y)
-    covariance, design_logdet = invert(moments.xx)
+    covariance, design_logdet = invert(moments.xx + diagonal_matrix(problem.unused))
     coefficients = (covariance * moments.xy).sum(1)
     quadratic = moments.yy - (coefficients * moments.xy).sum()
     return Regression(coefficients, covariance, Terms(moments.logdet, design_logdet, quadratic))
@@ -51,7 +51,7 @@ def log_likelihood(problem: Problem, terms: Terms, *, restricted: bool) -> Array
     """With its constant, and for the user's design matrix rather than the working one."""
     constant = problem.observations * math.log(2 * math.pi)
     if restricted:
-        constant -= len(problem.offset) * math.log(2 * math.pi) + 2 * problem.basis_logdet
+        constant -= problem.rank * math.log(2 * math.pi) + 2 * problem.basis_logdet
     return -(constant + terms.deviance(restricted=restricted)) / 2
 
 

@@ -157,8 +157,8 @@ def in_null_space(matrix: Array) -> Array:
     return vectors**2 @ (values <= _RANK_TOLERANCE) > 1e-6
 
 
-def orthonormaliser(columns: Array) -> tuple[Array, Array]:
-    """M such that `columns @ M` has orthonormal columns, and log |det M|.
+def orthonormaliser(columns: Array, unused: Array) -> tuple[Array, Array]:
+    """M such that `columns @ M` is orthonormal, `unused` zero columns aside, and log |det M|.
 
     Cholesky QR, repeated. The ridge of the first pass lets it cope with a condition number
     whose square is beyond float64.
@@ -167,7 +167,7 @@ def orthonormaliser(columns: Array) -> tuple[Array, Array]:
 
     def refine(basis: Array, ridge: Array) -> tuple[Array, Array]:
         transformed = columns @ basis
-        gram = transformed.T @ transformed
+        gram = transformed.T @ transformed + identity * unused
         root = square_root(gram * (1 + ridge * identity))
         return basis @ _invert_lower(root).T, -jnp.log(diagonal(root)).sum()
 

@@ -33,6 +33,7 @@ class Problem:
     basis: Array
     basis_logdet: Array
     offset: Array
+    unused: Array  # (p,), 1 for a column of zeros: padding, which has no coefficient
     times: Array
     solver: BlockSolver
     space: Space
@@ -63,6 +64,10 @@ class Problem:
         return areas * cells * (cells + columns) * 2
 
     @property
+    def rank(self) -> Array:
+        return len(self.unused) - self.unused.sum()
+
+    @property
     def observations(self) -> Array:
         return self.solver.observed.sum()
 
@@ -78,12 +83,13 @@ def prepare(effects: Effects, data: AreaData) -> Problem:
     # Any fixed basis and offset give the same fit, so no derivative flows through them.
     weights = observed / (variances + jnp.where(jnp.isnan(typical), 1, typical))
     weighted = lax.stop_gradient(covariates) * jnp.sqrt(weights)[..., None]
-    basis, basis_logdet = orthonormaliser(weighted.reshape(direct.size, -1))
+    unused = (covariates == 0).all((0, 1)) * 1.0
+    basis, basis_logdet = orthonormaliser(weighted.reshape(direct.size, -1), unused)
     covariates = covariates @ basis
     offset = lax.stop_gradient(jnp.einsum("itp,it->p", covariates, weights * direct))
     y = (direct - covariates @ offset) * observed
 
-    spread = _residual_variances(lax.stop_gradient(y), observed, covariates.shape[-1])
+    spread = _residual_variances(lax.stop_gradient(y), observed, (1 - unused).sum())
     typical = jnp.where(jnp.isnan(typical), jnp.where(spread > 0, spread, 1), typical)
     floor = _VARIANCE_FLOOR * jnp.clip(spread, 1e-6 * typical, typical)
     nugget = jnp.maximum(floor - variances, 0) * observed
@@ -95,7 +101,9 @@ def prepare(effects: Effects, data: AreaData) -> Problem:
     smallest = jnp.min(variances, axis=0, where=observed, initial=jnp.inf)
     small = jnp.clip(smallest, 1e-3 * typical, typical)
     space = search_space(effects, lax.stop_gradient(times), small, 2 * spread + typical)
-    return Problem(effects, y, covariates, basis, basis_logdet, offset, times, solver, space)
+    return Problem(
+        effects, y, covariates, basis, basis_logdet, offset, unused, times, solver, space
+    )
 
 
 def _observed_covariance(sampling: Array, observed: Array) -> Array:
@@ -113,7 +121,7 @@ def _typical_variances(variances: Array) -> Array:
     return jnp.where(counts > 0, medians, jnp.exp(jnp.log(medians).mean(where=counts > 0)))
 
 
-def _residual_variances(y: Array, observed: Array, columns: int) -> Array:
+def _residual_variances(y: Array, observed: Array, columns: Array) -> Array:
     counts = observed.sum(0)
     overall = (y**2).sum() / counts.sum()
     by_cell = jnp.where(counts > 1, (y**2).sum(0) / jnp.maximum(counts, 1), overall)

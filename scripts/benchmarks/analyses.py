@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 import jaxsae
 from benchmarks.case import Case, Job
 from benchmarks.fay_herriot import synthetic
@@ -57,7 +60,33 @@ def _discontinuity_bootstrap(quick: bool) -> Job:
     )
 
 
+def selection_case(criterion: str, editions: int) -> Case:
+    """Ten of the 21 candidates matter, to differing degrees."""
+
+    def prepare(quick: bool) -> Job:
+        areas, rng = 100 if quick else 400, np.random.default_rng(0)
+        X = pd.DataFrame(rng.normal(size=(areas * editions, 21))).add_prefix("x")
+        variance = np.tile(np.linspace(0.5, 4.0, areas), editions)
+        y = X.to_numpy()[:, :10] @ np.linspace(1, 0.2, 10) + rng.normal(0, np.sqrt(1 + variance))
+        year, area = np.divmod(np.arange(len(X)), areas)
+        table = X.assign(area=area, year=year, y=y, variance=variance)
+        options: dict[str, Any] = {"area": "area", "variance": "variance", "edition": "year"}
+
+        def run() -> None:
+            found = jaxsae.select(
+                "y ~ 1", table, candidates=list(X.columns), criterion=criterion, **options
+            )
+            if not quick and len(found.selected) < 8:
+                raise RuntimeError(f"only {found.selected} were chosen")
+
+        return Job(run, f"{areas} areas, 21 candidates, {editions} edition(s)")
+
+    return Case(f"select-{criterion}", prepare)
+
+
 CASES = [
+    selection_case("caic", 4),
+    selection_case("crv", 1),
     Case("double-bootstrap", _double_bootstrap),
     Case("dynamic-study", _dynamic_study),
     Case("discontinuity-bootstrap", _discontinuity_bootstrap),

@@ -7,21 +7,12 @@ import pandas as pd
 
 from jaxsae._analyses.redesign.result import QUANTITIES, Levels
 from jaxsae._models.fit import Fit
-from jaxsae._models.multivariate import MultivariateFayHerriot
-from jaxsae._tables import AreaTable, require_choice
-from jaxsae._tables.formula import parse_formula, quoted
+from jaxsae._models.multivariate import MultivariateFayHerriot, crossed_formula
+from jaxsae._tables import AreaTable
+from jaxsae._tables.formula import parse_formula
 
 # The rows give the regular level, the alternative one and their difference, from sorted outcomes.
 WEIGHTS = np.array([[0.0, 1.0], [1.0, 0.0], [-1.0, 1.0]])
-
-
-def crossed_formula(response: str, outcome: str, terms: list[str], coefficients: str) -> str:
-    """Each outcome has its own intercept, and its own slopes too if they are "separate"."""
-    require_choice("coefficients", coefficients, ("separate", "equal"))
-    if not terms:
-        return f"{response} ~ C({quoted(outcome)})"
-    operator = "*" if coefficients == "separate" else "+"
-    return f"{response} ~ C({quoted(outcome)}) {operator} ({' + '.join(terms)})"
 
 
 def _unused(name: str, taken: Any) -> str:

@@ -227,8 +227,7 @@ def _direct_levels(table: AreaTable, noisy: NoisyColumns) -> Levels:
 def _linearised(fit: Fit, noisy: NoisyColumns, uncertainty: str) -> _Errors:
     """Equation (14), with (19) and either (22) or the fit's own MSE."""
     table = fit.model._table
-    if not np.isfinite(fit.variance_parameters["estimate"]).all():
-        raise InputError("sigma2_v has no posterior mean to plug in. Give prior_scale=.")
+    fit._require_plug_in("The linearisation")
     data = AreaData(table.direct, table.covariates, table.sampling)
     design_variance, covariances = design_moments(data, fit._theta, noisy.slopes, noisy.covariances)
     of_regular = noisy.covariances[:, 0, 0]

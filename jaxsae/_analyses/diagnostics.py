@@ -1,0 +1,215 @@
+"""Does a model fit? Residuals, influence, and tests that a parametric bootstrap calibrates."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+
+from jaxsae._analyses.replication import job_of, report_failures, require_fit, world_of_fit
+from jaxsae._analyses.sample import World
+from jaxsae._batch import Execution, Replicate, run
+from jaxsae._errors import JaxsaeWarning
+from jaxsae._models.fit import Fit
+from jaxsae._models.likelihood_fit import LikelihoodFit
+from jaxsae._models.summary import Summary, summarise
+from jaxsae._tables import require_count
+from jaxsae._tables.area_table import beside_keys
+from jaxsae.core._compile import compiled
+from jaxsae.core._likelihood import regress
+from jaxsae.core._linalg import diagonal
+from jaxsae.core._prediction import synthetic_weights
+from jaxsae.core._problem import Problem
+from jaxsae.core._residuals import residuals
+
+# Each test sums the squares of some of the standardised features, by their places.
+_TESTS = {
+    "goodness_of_fit": [0, 1, 2, 3, 4],
+    "normal_residuals": [1, 2],
+    "normal_effects": [5, 6],
+    "variance_model": [0, 3],
+    "linearity": [4],
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """The result of `diagnose`. docs/diagnostics.md explains each figure.
+
+    Attributes:
+        rows: For each row of the input: the standardised `residual` and `effect`, `shrinkage`,
+            `leverage` and `cv_gain`.
+        tests: By test: `statistic` and `p_value`.
+        national: For each period and outcome: the weighted `direct` and model `estimate` over the
+            sampled areas, `relative_bias`, `z` and `p_value`.
+        failures: How many of the bootstrap's replicates failed. They are in no p-value.
+        notes: The warnings that were issued.
+    """
+
+    rows: pd.DataFrame = field(repr=False)
+    tests: pd.DataFrame
+    national: pd.DataFrame = field(repr=False)
+    failures: int
+    notes: tuple[str, ...] = field(repr=False)
+
+    def summary(self) -> Summary:
+        """The tests and the range of each figure, as text or, in a notebook, HTML."""
+        spread = self.rows.iloc[:, -5:].agg(["min", "median", "max", "std"]).T
+        tables = {"Tests": self.tests, "National bias": self.national, "Rows": spread}
+        return summarise(
+            "Diagnostics", {"Failed replicates": str(self.failures)}, tables, self.notes
+        )
+
+
+def _over_root(values: Array, variances: Array) -> Array:
+    return jnp.where(variances > 0, values / jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
+
+
+class Standardised(NamedTuple):
+    """Each is zero where it has no variance."""
+
+    residual: Array
+    effect: Array
+    free: Array
+    leverage: Array
+
+
+def standardise(problem: Problem, G: Array) -> Standardised:
+    found = residuals(problem, G)
+    residual = _over_root(found.scores, diagonal(found.covariance) * found.free)
+    effect = _over_root(found.scores @ G, (found.covariance @ G * G).sum(1) * found.free)
+    return Standardised(residual, effect, found.free, found.leverage)
+
+
+def _features(problem: Problem, G: Array, fitted: Array) -> Array:
+    """Spread, skewness and tails of the residuals; their size against the sampling variance;
+    their curvature in the regression; and the skewness and tails of the effects."""
+    z, effect, free, _ = standardise(problem, G)
+
+    def centred(values: Array) -> Array:
+        return jnp.where(free, values - jnp.nan_to_num(values.mean(0, where=free)), 0)
+
+    precision = centred(jnp.log(diagonal(problem.solver.total(0 * G))))
+    curve = centred(fitted) ** 2 / jnp.sqrt(diagonal(problem.solver.total(G)))
+    terms = [z**2, z**3, z**4, z**2 * precision.round(9), z * curve, effect**3, effect**4]
+    return jnp.array([term.sum() for term in terms]) / free.sum()
+
+
+@dataclass(frozen=True)
+class _Features:
+    fallback: bool = False
+
+    def __call__(self, shared: tuple[World, Array], index: Array, key: Array) -> Replicate:
+        world, fitted = shared
+        replicate, _ = world._replace(sample=world.sample.with_fallback(self.fallback)).redraw(key)
+        return Replicate(
+            replicate.fit.ok, {}, {"features": _features(replicate.problem, replicate.G, fitted)}
+        )
+
+
+@compiled(static=0, once=True)
+def _observed_features(world: World) -> tuple[Array, Array]:
+    problem = world.sample.problem
+    fitted = problem.baseline + problem.covariates @ regress(problem, world.G).coefficients
+    return _features(problem, world.G, fitted), fitted
+
+
+@compiled(static=0, once=True)
+def describe_rows(problem: Problem, theta: Array, weights: Array) -> tuple[Any, ...]:
+    """Also the variance of each cell's weighted sum of model minus direct estimates, -R P y."""
+    G = problem.covariance(theta)
+
+    def variance(cell: Array) -> Array:
+        loadings = weights[:, cell, None] * problem.solver.sampling[:, cell]
+        return regress(problem.with_response(loadings), G).terms.quadratic
+
+    shrinkage = diagonal(synthetic_weights(problem, G))
+    return standardise(problem, G), shrinkage, lax.map(variance, jnp.arange(len(G)))
+
+
+def _tests(
+    fit: Fit, replicates: int, seed: int, progress: bool | None
+) -> tuple[pd.DataFrame, int, tuple[str, ...]]:
+    if not isinstance(fit, LikelihoodFit):
+        with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
+            fit = fit.model.fit("reml")
+    world = world_of_fit(fit, fit._target(None))
+    observed, fitted = _observed_features(world)
+    job = job_of(_Features(), (world, fitted), 2 * world.sample.footprint, seed)
+    tally = run(job, replicates, "Tests", Execution(progress=progress))
+    notes = report_failures(tally)
+    # The data are standardised along with the replicates, so that all are exchangeable.
+    features = np.vstack([observed, pd.DataFrame(tally.kept["features"]).dropna()])
+    spread = features.std(0)
+    varies = spread > 1e-4 * np.abs(features).max(0)
+    squares = ((features - features.mean(0)) / np.where(varies, spread, np.inf)) ** 2
+    sums = {name: squares[:, places].sum(1) for name, places in _TESTS.items()}
+    rows = {name: (it[0], np.mean(it >= it[0])) for name, it in sums.items()}
+    table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p_value"])
+    return table.rename_axis("test"), tally.failures, notes
+
+
+def _national(fit: Fit, weights: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
+    from scipy.special import ndtr
+
+    table, sampled = fit.model._table, weights.any(0)
+    direct, estimate = (
+        (weights * np.nan_to_num(it)).sum(0)[sampled] for it in (table.direct, fit._estimate)
+    )
+    # With equal weights and variances the two agree by construction, and there is nothing to test.
+    testable = (
+        variance[sampled]
+        > 1e-12 * (weights**2 * np.nan_to_num(fit._target(None).direct_variance)).sum(0)[sampled]
+    )
+    z = (estimate - direct) / np.sqrt(np.where(testable, variance[sampled], np.inf))
+    relative = (estimate - direct) / np.where(direct == 0, np.nan, np.abs(direct))
+    columns = {"direct": direct, "estimate": estimate, "relative_bias": relative}
+    axes = [axis for axis in (table.outcomes, table.times) if axis is not None]
+    keys = (
+        pd.MultiIndex.from_product(axes).to_frame(index=False) if axes else pd.DataFrame(index=[0])
+    )
+    return beside_keys(
+        keys.iloc[np.flatnonzero(sampled)].reset_index(drop=True),
+        columns | {"z": z, "p_value": 2 * ndtr(-np.abs(z))},
+    )
+
+
+def diagnose(
+    fit: Fit,
+    *,
+    weights: Any = None,
+    replicates: int = 999,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Diagnostics:
+    """Check a fit: residuals, shrinkage, leverage, the gain in CV, national bias and tests.
+
+    A posterior is described at the mean of its variance parameters, and tested through REML.
+
+    Args:
+        fit: A fitted model.
+        weights: The column of population sizes for the national bias; equal by default.
+        replicates: How many bootstrap replicates calibrate the tests.
+        seed: Their seed.
+        progress: Whether to show a progress bar; by default only on long interactive runs.
+    """
+    require_fit(fit, "diagnose")
+    table, replicates = fit.model._table, require_count("replicates", replicates, 19)
+    observed = ~np.isnan(table.direct)
+    shares = table.cell_values(1 if weights is None else weights, "weights=", least=0) * observed
+    shares /= np.where(shares.any(0), shares.sum(0), 1)
+    found, shrinkage, variance = describe_rows(fit.model._problem, fit._theta, shares)
+    columns = {
+        "residual": np.where(found.free, found.residual, np.nan),
+        "effect": np.where(found.free, found.effect, np.nan),
+    }
+    rows = table.frame(columns | {"shrinkage": shrinkage, "leverage": found.leverage})
+    direct_cv = (rows["direct_se"] / rows["direct"].abs()).to_numpy()
+    gain = 1 - fit.estimates["cv"].to_numpy() / np.where(direct_cv > 0, direct_cv, np.nan)
+    tests, failures, notes = _tests(fit, replicates, seed, progress)
+    return Diagnostics(
+        rows.assign(cv_gain=gain), tests, _national(fit, shares, variance), failures, notes
+    )

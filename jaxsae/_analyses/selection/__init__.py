@@ -1,0 +1,1 @@
+"""Step-forward selection of covariates."""

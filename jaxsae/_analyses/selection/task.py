@@ -1,0 +1,195 @@
+"""A selection's table and options, and the data sets and models that follow from them."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._analyses.selection.forward import Dataset, Search
+from jaxsae._analyses.selection.scoring import Scorer, Trial
+from jaxsae._errors import InputError, JaxsaeWarning
+from jaxsae._models.criteria import sampling_model
+from jaxsae._models.fay_herriot import FayHerriot, Pooled
+from jaxsae._models.model import Model
+from jaxsae._models.multivariate import crossed_formula
+from jaxsae._tables import AreaTable
+from jaxsae._tables.candidates import term_columns
+from jaxsae._tables.formula import parse_formula, quoted
+from jaxsae.core import AreaData
+
+_NEEDS_A_MEAN = 5
+
+
+class Structure(NamedTuple):
+    """Of a multivariate model: "equal" or "separate" coefficients, and its covariance."""
+
+    coefficients: str
+    covariance: str
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """`complete` marks the rows of `table` that have every candidate."""
+
+    formula: str
+    table: pd.DataFrame
+    complete: np.ndarray
+    terms: Mapping[str, str]
+    model_class: Any
+    options: Mapping[str, Any]
+    edition: str | None
+    criterion: str
+    method: str
+    prior_scale: float | None
+    max_terms: int | None
+    seed: int
+
+    @cached_property
+    def editions(self) -> dict[Any, np.ndarray]:
+        """The rows of each edition, in order."""
+        if self.edition is None:
+            return {None: np.ones(len(self.table), bool)}
+        codes, labels = pd.factorize(self.table[self.edition], sort=True)
+        return {label: codes == code for code, label in enumerate(labels.tolist())}
+
+    def formula_with(
+        self, selected: list[str], structure: Structure | None = None, *, pooled: bool = False
+    ) -> str:
+        terms = [self.terms[name] for name in selected]
+        left, right = (side.strip() for side in self.formula.split("~", 1))
+        if structure is not None:
+            outcome = self.options["outcome"]
+            forced = [
+                text
+                for text, _ in parse_formula(self.formula).right.spelled()
+                if text != f"C({quoted(outcome)})"
+            ]
+            return crossed_formula(left, outcome, forced + terms, structure.coefficients)
+        terms = [f"C({quoted(str(self.edition))})"] * pooled + terms
+        return f"{left} ~ {' + '.join(terms if right == '1' and terms else [right, *terms])}"
+
+    def model(
+        self,
+        selected: list[str],
+        rows: Any,
+        structure: Structure | None = None,
+        *,
+        pooled: bool = False,
+    ) -> Model:
+        formula = self.formula_with(selected, structure, pooled=pooled)
+        table = self.table[rows] if isinstance(rows, np.ndarray) else rows
+        if pooled:
+            return Pooled(formula, table, edition=str(self.edition), **self.options)
+        extra = {} if structure is None else {"covariance": structure.covariance}
+        return self.model_class(formula, table, **{**self.options, **extra})
+
+    def fit(self, model: Model) -> Any:
+        prior = {"prior_scale": self.prior_scale} if self.method in ("hb", "nuts") else {}
+        return model.fit(self.method, seed=self.seed, **prior)
+
+    def prepare(
+        self, groups: list[np.ndarray], structure: Structure | None = None, *, pooled: bool = False
+    ) -> tuple[Search, list[Dataset]]:
+        """The search over these groups of rows, each of which is fitted by itself."""
+        groups = [rows & self.complete for rows in groups]
+
+        def models(selected: list[str]) -> list[Model]:
+            # The chosen model will give any warning again.
+            with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
+                return [self.model(selected, rows, structure, pooled=pooled) for rows in groups]
+
+        def objection(selected: list[str]) -> str:
+            # The search's own test of collinearity settles a term that is a single column.
+            if structure is None and self._columns[selected[-1]].shape[1] == 1:
+                return ""
+            try:
+                models(selected)
+            except InputError as error:
+                return str(error).rstrip(".")
+            return ""
+
+        starts = models([])
+        datasets = [
+            self._dataset(it, rows, structure, flat=pooled)
+            for it, rows in zip(starts, groups, strict=True)
+        ]
+        return self._search(starts[0], datasets, objection), _of_equal_size(datasets)
+
+    def _search(self, model: Model, datasets: list[Dataset], objection: Any) -> Search:
+        model._require_engine("select")
+        if self.criterion.startswith("crv") and not model._is_fay_herriot:
+            raise InputError('Cross-validation needs a Fay-Herriot model. Use criterion="caic".')
+        if self.criterion.startswith("waic") and model._table.sampling.ndim == 3:
+            raise InputError('With correlated sampling errors, use criterion="caic".')
+        widths = [
+            [np.shape(it.trial.data.covariates)[-1], *(X.shape[-1] for X in it.candidates.values())]
+            for it in datasets
+        ]
+        procedure = model._procedure(self.method, self.prior_scale)
+        scorer = Scorer(model._effects, procedure, self.criterion, max(map(sum, widths)), self.seed)
+        flat = self.method in ("hb", "nuts") and model._is_fay_herriot and self.prior_scale is None
+        return Search(scorer, _NEEDS_A_MEAN if flat else 2, self.max_terms, objection)
+
+    @cached_property
+    def _columns(self) -> dict[str, np.ndarray]:
+        """Of the complete rows."""
+        table = self.table[self.complete]
+        return {
+            name: term_columns(text, table, table[[self.options["area"]]])
+            for name, text in self.terms.items()
+        }
+
+    def _dataset(
+        self, model: Model, rows: np.ndarray, structure: Structure | None, *, flat: bool
+    ) -> Dataset:
+        table: AreaTable = model._table
+        blocks = {name: table.cells(it[rows[self.complete]]) for name, it in self._columns.items()}
+        if structure is not None and structure.coefficients == "separate":
+            own = np.eye(table.direct.shape[1])[:, :, None]
+            blocks = {
+                name: (own * it[:, :, None]).reshape(*it.shape[:2], -1)
+                for name, it in blocks.items()
+            }
+        sampling = sampling_model(table)
+        arrays = [
+            table.direct,
+            table.covariates,
+            table.sampling,
+            sampling.counted,
+            *blocks.values(),
+        ]
+        determinants, times = sampling.log_determinants(), model._times
+        if flat:  # Pooled editions are independent areas, which the scalar solver is fastest on.
+            determinants = np.log(
+                2 * np.pi * np.where(sampling.counted, table.sampling, 0.5 / np.pi)
+            ).ravel()
+            arrays, times = [it.reshape(-1, 1, *it.shape[2:]) for it in arrays], times[:1]
+        trial = Trial(
+            AreaData(arrays[0], arrays[1], arrays[2], times), arrays[3], determinants.sum()
+        )
+        return Dataset(trial, determinants, dict(zip(blocks, arrays[4:], strict=True)))
+
+
+def _of_equal_size(datasets: list[Dataset]) -> list[Dataset]:
+    """Editions that lack areas get unsampled ones, so that all share a program."""
+    size = max(len(it.log_determinants) for it in datasets)
+
+    def padded(dataset: Dataset) -> Dataset:
+        count = len(dataset.log_determinants)
+        longer = dataset.resampled(np.minimum(np.arange(size), count - 1))
+        np.asarray(longer.trial.data.direct)[count:] = np.nan
+        longer.trial.counted[count:], longer.log_determinants[count:] = False, 0
+        trial = longer.trial._replace(constant=dataset.trial.constant)
+        return Dataset(trial, longer.log_determinants, longer.candidates)
+
+    return [padded(it) for it in datasets]
+
+
+def default_method(criterion: str, model_class: Any) -> str:
+    if criterion in ("aic", "bic"):
+        return "ml"
+    return "hb" if model_class is FayHerriot else "nuts" if criterion.startswith("waic") else "reml"

@@ -1,0 +1,81 @@
+"""Groups of rows that add up to a total: a region or the nation, in one period and outcome."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError
+from jaxsae._tables.area_table import AreaTable, beside_keys
+from jaxsae._tables.layout import read_key
+from jaxsae._tables.messages import Floats, Integers, is_number, name_labels, name_rows
+
+
+class Groups(NamedTuple):
+    keys: pd.DataFrame  # a row for each group
+    of_cell: Integers  # (m, T)
+    weights: Floats  # (m, T), zero without a row
+
+    @property
+    def labels(self) -> list[Any]:
+        """None for a single group without keys, a value for one key, and else a tuple."""
+        rows = self.keys.itertuples(index=False, name=None)
+        return [row if len(row) > 1 else row[0] for row in rows] if self.keys.shape[1] else [None]
+
+    def total(self, values: Any, power: int = 1) -> np.ndarray:
+        terms = np.where(self.weights == 0, 0, self.weights**power * values)
+        return np.bincount(self.of_cell.ravel(), terms.ravel(), len(self.keys))
+
+    def frame(self, columns: Mapping[str, Any]) -> pd.DataFrame:
+        return beside_keys(self.keys, columns)
+
+
+def read_groups(table: AreaTable, weights: Any, by: str | None, *, mean: bool) -> Groups:
+    if (excluded := np.isnan(table.rows(table.present))).any():
+        raise InputError(
+            f"A total needs an estimate for every row, but {name_rows(table.keys, excluded)} were "
+            "excluded for a missing covariate. Fill it in, or drop those rows from the table."
+        )
+    keys = table.keys.iloc[:, 1:]
+    if by is not None and by not in keys:
+        keys.insert(0, by, read_key(table.source.get(by, "by=")))
+    codes: np.ndarray = np.zeros(len(keys), np.intp)
+    if keys.shape[1]:
+        codes = keys.groupby(list(keys), observed=True).ngroup().to_numpy()
+    distinct = keys.iloc[np.unique(codes, return_index=True)[1]].reset_index(drop=True)
+    groups = Groups(distinct, table.cells(codes), table.cell_values(weights, "weights=", least=0))
+    if ((sums := groups.total(1.0)) == 0).any():
+        raise InputError(
+            f"All weights are zero for {name_labels(pd.Series(groups.labels)[sums == 0])}."
+        )
+    return groups._replace(weights=groups.weights / sums[groups.of_cell]) if mean else groups
+
+
+def read_targets(table: AreaTable, groups: Groups, target: Any) -> Floats:
+    """From a number, a dict by group, a column that is constant within groups, or "direct"."""
+    labels = groups.labels
+    if isinstance(target, str):
+        if target == "direct" and target not in table.source.names:
+            values = list(groups.total(table.direct))
+        else:
+            by_row = pd.Series(table.rows(table.cell_values(target, "target="))).groupby(
+                table.rows(groups.of_cell)
+            )
+            if (by_row.nunique() > 1).any():
+                raise InputError(f"Column {target!r} (target=) must be constant within each total.")
+            values = list(by_row.first())
+    elif isinstance(target, Mapping | pd.Series):
+        values = [target.get(label) for label in labels]
+    else:
+        values = [target] if len(labels) == 1 else [None] * len(labels)
+    missing = [not (is_number(value) and np.isfinite(value)) for value in values]
+    if any(missing):
+        where = (
+            f" for {' and '.join(map(str, groups.keys))} {name_labels(pd.Series(labels)[missing])}"
+        )
+        raise InputError(
+            f"target= has no finite value{where if groups.keys.shape[1] else ''}. Give a number "
+            'for one total, or else a dict or a column; "direct" needs every area sampled.'
+        )
+    return np.array(values, float)
