@@ -44,6 +44,25 @@ def calibration(tables):
     assert number(table["in 90% interval"]).mean() > 60
 
 
+@experiment(figure=True)
+def covariate_noise(tables):
+    table = tables["covariate_noise"]
+    predicted, estimated = number(table["predicted sigma2_v"]), table["mean estimate"]
+    # The appendix's formula must equal the variance of a normal given its noisy measurement.
+    noise = number(table["noise SD"]) ** 2
+    conditional = 10.8**2 * noise / (10.8**2 + noise)
+    assert list(predicted) == pytest.approx(list(1.3 + 0.25**2 * conditional), abs=0.005)
+    assert ((number(estimated) - predicted).abs() < 4 * bracketed(estimated)).all()
+
+
+@experiment(data="data/cps_2013_parallel_run.csv", figure=True)
+def cps_parallel_run(tables):
+    table = tables["poverty"].set_index("route").apply(number)
+    direct, modelled = table.loc["direct"], table.loc["HB, design"]
+    assert modelled["mean se"] < direct["mean se"]
+    assert modelled["mean"] == pytest.approx(direct["mean"], abs=direct["mean se"] / 51**0.5)
+
+
 @experiment(data=UCR, figure=True)
 def fay_diallo_simulation(tables):
     table2, table3 = tables["table2"], tables["table3"]
@@ -58,6 +77,15 @@ def fay_diallo_simulation(tables):
 def fay_diallo_table1(tables):
     rho = tables["table1_states_and_dc"]["dynamic rho"]
     assert number(rho).item() == pytest.approx(bracketed(rho).item(), abs=0.002)
+
+
+@experiment(data="data/api_population.csv", figure=True)
+def known_truth(tables):
+    table = tables["known_truth"].set_index("route")
+    assert set(table["failed"]) == {"0"}
+    rmse, coverage = number(table["RMSE"]), table["coverage %"]
+    assert rmse["HB, design"] == rmse["HB, model"] < 0.75 * rmse["direct"]
+    assert abs(number(coverage)["direct"] - 95) < 4 * bracketed(coverage)["direct"]
 
 
 @experiment(figure=True)

@@ -1,0 +1,190 @@
+"""Every route to a discontinuity, on parallel runs drawn from a population where it is known.
+
+The population is California's schools, stratified by county. The regular survey measures api00 at
+24 schools a county; the alternative measures api99 at 4% of them, and at least 6. The slow routes
+use the first 250 of the 1,000 runs. --quick draws 20 runs, for HB without the bootstrap.
+"""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import panels, parser, save, show
+
+import jaxsae
+
+COLUMNS = ["county", "api00", "api99", "meals"]
+FORMULA = "new ~ old + meals"
+REGULAR_SIZE, ALTERNATIVE_SHARE, ALTERNATIVE_MINIMUM = 24, 0.04, 6
+RUNS, SLOW_RUNS = 1000, 250
+BOOTSTRAP = {"uncertainty": "bootstrap", "replicates": 100}
+SHORT_CHAIN = {"chains": 1, "warmup": 200, "draws": 400}
+# How many runs each route takes, and its options.
+ROUTES: dict[str, tuple[int, dict[str, Any]]] = {
+    "HB, design": (RUNS, {"method": "hb", "uncertainty": "design"}),
+    "HB, model": (RUNS, {"method": "hb", "uncertainty": "model"}),
+    "HB, bootstrap": (SLOW_RUNS, {"method": "hb", **BOOTSTRAP}),
+    "REML, design": (RUNS, {"method": "reml", "uncertainty": "design"}),
+    "REML, model": (RUNS, {"method": "reml", "uncertainty": "model"}),
+    "REML, bootstrap": (SLOW_RUNS, {"method": "reml", **BOOTSTRAP}),
+    "bivariate REML": (SLOW_RUNS, {"route": "bivariate", "method": "reml"}),
+    "bivariate NUTS": (SLOW_RUNS, {"route": "bivariate", "method": "nuts", **SHORT_CHAIN}),
+}
+
+
+def read_schools(path: Path) -> pd.DataFrame:
+    schools = pd.read_csv(path, usecols=COLUMNS)
+    if schools.isna().any(axis=None):
+        raise ValueError("it has missing values")
+    schools["schools"] = schools.groupby("county")["county"].transform("size")
+    if not schools["schools"].min() >= REGULAR_SIZE:
+        raise ValueError(f"every county needs at least {REGULAR_SIZE} schools")
+    return schools
+
+
+def stratified_sample(
+    schools: pd.DataFrame, sizes: Any, generator: np.random.Generator
+) -> pd.DataFrame:
+    order = pd.Series(generator.random(len(schools)), schools.index)
+    return schools[order.groupby(schools["county"]).rank() <= sizes]
+
+
+def parallel_run(schools: pd.DataFrame, run: int) -> list[Any]:
+    """The direct estimates of two independent samples. Only the small one pools its variances."""
+    generator = np.random.default_rng(run)
+    sizes = np.maximum(ALTERNATIVE_MINIMUM, (ALTERNATIVE_SHARE * schools["schools"]).round())
+    old, new = (stratified_sample(schools, it, generator) for it in (REGULAR_SIZE, sizes))
+    return [
+        jaxsae.direct(old, {"old": "api00"}, area="county", stratum_size="schools"),
+        jaxsae.direct(new, {"new": "api99"}, area="county", stratum_size="schools", pooled=True),
+    ]
+
+
+def by_direct(samples: list[Any], counties: pd.DataFrame) -> dict[str, Any]:
+    old, new = (it.estimates.set_index("county").loc[counties["county"]] for it in samples)
+    error = (old["old"] - new["new"]).to_numpy() - counties["truth"].to_numpy()
+    se = np.hypot(old["old_se"], new["new_se"]).to_numpy()
+    found = {"error": error, "se": se, "covered": np.abs(error) <= 1.959964 * se}
+    return found | {"truncated": 0.0, "lost": 0, "failed": False}
+
+
+def by_model(samples: list[Any], counties: pd.DataFrame, **options: Any) -> dict[str, Any]:
+    """One route's errors by county. A refusal or a fit that did not converge is a failure."""
+    try:
+        # Estimates on a bound and short chains are expected here, and the rest is counted.
+        with warnings.catch_warnings(action="ignore", category=jaxsae.JaxsaeWarning):
+            result = jaxsae.discontinuity(
+                FORMULA, counties, area="county", regular="old", samples=samples, **options
+            )
+    except jaxsae.InputError as error:
+        print(f"{options}: {error}", file=sys.stderr)
+        return {"failed": True}
+    found, truth = result.estimates, counties["truth"]
+    return {
+        "error": (found["estimate"] - truth).to_numpy(),
+        "se": found["se"].to_numpy(),
+        "covered": truth.between(found["lower"], found["upper"]).to_numpy(),
+        "truncated": found["truncated"].mean(),
+        "lost": result.failures,
+        "failed": not (result.fit.converged and np.isfinite(found["se"]).all()),
+    }
+
+
+def score(
+    schools: pd.DataFrame, counties: pd.DataFrame, run: int, routes: list[str]
+) -> list[dict[str, Any]]:
+    samples = parallel_run(schools, run)
+    found = {"direct": by_direct(samples, counties)}
+    for route in routes:
+        runs, options = ROUTES[route]
+        if run < runs:
+            found[route] = by_model(samples, counties, seed=run, progress=False, **options)
+    return [{"run": run, "route": route} | record for route, record in found.items()]
+
+
+def mean_and_error(values: np.ndarray) -> tuple[float, float]:
+    """Of (runs, counties). Counties share a fit, so the error comes from the means of runs."""
+    return values.mean(), values.mean(1).std(ddof=1) / np.sqrt(len(values))
+
+
+def summarise(route: str, records: pd.DataFrame) -> dict[str, str]:
+    kept = records[~records["failed"]]
+    if len(kept) < 2:
+        raise SystemExit(f"{route} failed in {len(records) - len(kept)} of {len(records)} runs.")
+    error, se, covered = (np.stack(list(kept[it])) for it in ("error", "se", "covered"))
+    mse, of_mse = mean_and_error(error**2)
+    return {
+        "route": route,
+        "runs": str(len(records)),
+        "failed": str(len(records) - len(kept)),
+        "RMSE": f"{np.sqrt(mse):.1f} ({of_mse / (2 * np.sqrt(mse)):.1f})",
+        "mean se": "{:.1f} ({:.1f})".format(*mean_and_error(se)),
+        "coverage %": "{:.1f} ({:.1f})".format(*mean_and_error(100 * covered)),
+        "worst county %": f"{100 * covered.mean(0).min():.0f}",
+        "truncated %": f"{100 * kept['truncated'].mean():.2f}",
+    }
+
+
+def tabulate(records: pd.DataFrame) -> pd.DataFrame:
+    routes = records.groupby("route", sort=False)
+    return pd.DataFrame([summarise(str(route), rows) for route, rows in routes])
+
+
+def draw(records: pd.DataFrame, out: Path | None) -> None:
+    figure, (size, coverage) = panels(2, sharey=True)
+    routes = records[~records["failed"]].groupby("route", sort=False)
+    for place, (_, rows) in enumerate(routes):
+        error, se, covered = (np.stack(list(rows[it])) for it in ("error", "se", "covered"))
+        size.plot(np.sqrt((error**2).mean()), place, "o", color="C0")
+        size.plot(se.mean(), place, "x", color="C1")
+        coverage.plot(100 * covered.mean(0), np.full(se.shape[1], place), "|", color="grey")
+        coverage.plot(100 * covered.mean(), place, "o", color="C0")
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
+    size.legend(["RMSE", "mean standard error"], **above)
+    coverage.legend(["one county", "all counties"], **above)
+    coverage.axvline(95, color="black", linewidth=0.8)
+    size.set_yticks(range(len(routes)), [route for route, _ in routes])
+    size.set(xlabel="API points", xlim=(0, None), ylim=(len(routes) - 0.5, -0.5))
+    coverage.set(xlabel="coverage of the 95% interval (%)")
+    save(figure, name="known_truth", out=out)
+
+
+def report(records: pd.DataFrame, out: Path | None) -> None:
+    title = "Discontinuities of all counties (Monte Carlo error)"
+    show(tabulate(records), title=title, name="known_truth", out=out)
+    if records["run"].max() >= SLOW_RUNS:
+        shared = tabulate(records[records["run"] < SLOW_RUNS])
+        show(shared, title="The runs that every route took", name="same_runs", out=out)
+    print(f"Failed bootstrap replicates: {records['lost'].sum():.0f}")
+    draw(records, out)
+
+
+def main() -> None:
+    command = parser(__doc__)
+    command.add_argument("api_csv", type=Path, help=f"a CSV with columns {', '.join(COLUMNS)}")
+    options = command.parse_args()
+    try:
+        schools = read_schools(options.api_csv)
+    except (OSError, ValueError) as error:
+        command.error(f"cannot use {options.api_csv}: {error}")
+    means = schools.groupby("county", as_index=False).mean()
+    counties = means[["county", "meals"]].assign(truth=means["api00"] - means["api99"])
+    print(
+        "True discontinuities: mean {:.1f}, SD {:.1f}\n".format(
+            *counties["truth"].agg(["mean", "std"])
+        )
+    )
+    runs, routes = (20, list(ROUTES)[:2]) if options.quick else (RUNS, list(ROUTES))
+    records = []
+    for run in range(runs):
+        records += score(schools, counties, run, routes)
+        if (run + 1) % 50 == 0:
+            print(tabulate(pd.DataFrame(records)).to_string(), file=sys.stderr, flush=True)
+    report(pd.DataFrame(records), options.out)
+
+
+if __name__ == "__main__":
+    main()
