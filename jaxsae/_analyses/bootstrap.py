@@ -23,6 +23,7 @@ from jaxsae._batch import open_checkpoint, run
 from jaxsae._models.columns import estimate_columns
 from jaxsae._models.fit import Fit
 from jaxsae._models.summary import Summary, summarise
+from jaxsae.core._prediction import combine
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,9 +112,10 @@ def bootstrap(
     notes = report_failures(tally)
 
     mse = np.asarray(world.g1) + tally.mean("excess")
-    point, analytic = fit._moments(target)
-    columns = estimate_columns(point, mse, fit.level)
-    estimates = target.frame(columns | {"mc_se": tally.error("excess"), "analytic_mse": analytic})
+    own = estimate_columns(combine(fit._estimate, world.sample.weights), mse, fit.level)
+    columns = fit._scale.publish(own | {"mc_se": tally.error("excess")}, target.weights)
+    analytic = fit._scale.mse if target.weights is None else fit._published(target)["mse"]
+    estimates = target.frame(columns | {"analytic_mse": analytic})
     parameters = fit.variance_parameters[["estimate"]].assign(
         bias=tally.mean("shift"), se=tally.deviation("shift"), on_boundary=tally.mean("on_boundary")
     )

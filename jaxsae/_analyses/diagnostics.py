@@ -155,9 +155,9 @@ def _tests(
 def _national(fit: Fit, weights: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
     from scipy.special import ndtr
 
-    table, sampled = fit.model._table, weights.any(0)
+    table, sampled = fit.model._table.as_given, weights.any(0)
     direct, estimate = (
-        (weights * np.nan_to_num(it)).sum(0)[sampled] for it in (table.direct, fit._estimate)
+        (weights * np.nan_to_num(it)).sum(0)[sampled] for it in (table.direct, fit._scale.estimate)
     )
     # With equal weights and variances the two agree by construction, and there is nothing to test.
     testable = (
@@ -201,7 +201,9 @@ def diagnose(
     observed = ~np.isnan(table.direct)
     shares = table.cell_values(1 if weights is None else weights, "weights=", least=0) * observed
     shares /= np.where(shares.any(0), shares.sum(0), 1)
-    found, shrinkage, variance = describe_rows(fit.model._problem, fit._theta, shares)
+    found, shrinkage, variance = describe_rows(
+        fit.model._problem, fit._theta, shares * fit._scale.slopes
+    )
     columns = {
         "residual": np.where(found.free, found.residual, np.nan),
         "effect": np.where(found.free, found.effect, np.nan),

@@ -55,7 +55,9 @@ def _world(problem: Problem, procedure: Procedure, fit: Refit, weights: Array | 
 
 def world_of_fit(fit: Fit, target: Target) -> World:
     fit._require_plug_in("A bootstrap")
-    return _world(fit.model._problem, fit._procedure, fit._as_refit, target.weights)
+    return _world(
+        fit.model._problem, fit._procedure, fit._as_refit, fit._scale.linearise(target.weights)
+    )
 
 
 def digest(values: Any) -> str:

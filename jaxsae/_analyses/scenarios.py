@@ -117,6 +117,8 @@ def _require_same_rows(model: Model, fitted: Any) -> None:
         it._require_engine("This analysis")
     true, other = model._table, fitted._table
     same = true.areas.equals(other.areas) and np.array_equal(true.present, other.present)
+    if true.transform != other.transform:
+        raise InputError("The fitted model must have the same transform as the true one.")
     if not same or not np.array_equal(np.isnan(true.direct), np.isnan(other.direct)):
         raise InputError(
             "The fitted model must have the same areas, times, outcomes and unsampled rows as the "

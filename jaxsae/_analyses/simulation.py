@@ -23,7 +23,7 @@ from jaxsae._analyses.study_tables import MethodResults, by_row
 from jaxsae._analyses.trial import Trial, setting_of
 from jaxsae._analyses.uncertainty import Estimators
 from jaxsae._batch import open_checkpoint, run
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
 from jaxsae._models.fit import Fit
 from jaxsae._models.model import Model
 from jaxsae._models.procedures import Procedure
@@ -147,6 +147,9 @@ def simulate(
         part = open_checkpoint(checkpoint, _describe(grid, plans) | options)
 
     collected = _Collected()
+    if any(it.model._table.transform for it in grid):
+        collected.notes.append("The study is on the transformed scale, as the model is.")
+        warn(collected.notes[-1])
     for number, (scenario, fitting, target) in enumerate(
         zip(grid, procedures, targets, strict=True)
     ):

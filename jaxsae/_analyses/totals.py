@@ -12,9 +12,9 @@ from jax import Array
 from jaxsae._analyses.replication import require_fit
 from jaxsae._bayes.mixture import Mixture, Support, each
 from jaxsae._errors import InputError, warn
-from jaxsae._models.columns import estimate_columns
+from jaxsae._models.columns import Columns, estimate_columns
 from jaxsae._models.fit import Fit
-from jaxsae._tables import name_labels, require_choice
+from jaxsae._tables import AreaTable, name_labels, name_rows, require_choice
 from jaxsae._tables.groups import read_groups, read_targets
 from jaxsae.core._compile import compiled
 from jaxsae.core._likelihood import regress
@@ -67,12 +67,12 @@ def aggregate(fit: Fit, *, weights: Any, by: str | None = None, mean: bool = Fal
         A table like `fit.estimates`. `direct` is empty where an area has no direct estimate.
     """
     require_fit(fit, "aggregate")
-    table = fit.model._table
+    table, scale = fit.model._table.as_given, fit._scale
     groups = read_groups(table, weights, by, mean=mean)
     support = fit._support or Support(fit._theta[None], np.ones(1))
-    arrays = fit.model._problem, support, groups.of_cell, groups.weights, fit.level
+    arrays = fit.model._problem, support, groups.of_cell, groups.weights * scale.slopes, fit.level
     variance, margins, shared = map(np.asarray, _totals(len(groups.keys), *arrays))
-    estimate, mse = groups.total(fit._estimate), groups.total(fit._mse, 2)
+    estimate, mse = groups.total(scale.estimate), groups.total(scale.mse, 2)
     if fit._support is None:
         columns = estimate_columns(estimate, np.maximum(mse + shared, 0), fit.level)
     else:
@@ -131,7 +131,7 @@ def benchmark(
         raise InputError(f"benchmark needs the result of model.fit(), not a {type(fit).__name__}.")
     require_choice("method", method, ("lagrange", "ratio", "difference"))
     require_choice("mse", mse, ("added", "reduced"))
-    table, estimate, error = fit.model._table, fit._estimate, fit._mse
+    table, estimate, error = fit.model._table.as_given, fit._scale.estimate, fit._scale.mse
     groups = read_groups(table, weights, by, mean=mean)
     targets, before = read_targets(table, groups, target), groups.total(estimate)
     direction = {"lagrange": groups.weights * error, "ratio": estimate, "difference": 1.0}[method]
@@ -148,6 +148,8 @@ def benchmark(
     )
     views = {"mse_added": error + adjustment**2, "mse_reduced": np.maximum(reduced, 0)}
     columns = estimate_columns(estimate + adjustment, views[f"mse_{mse}"], fit.level)
+    if table.transform is not None:
+        columns |= _within_range(columns, table)
     relative = (targets - before) / np.where(before == 0, np.nan, np.abs(before))
     if (np.abs(relative) > _SUSPICIOUS_DISCREPANCY).any():
         warn(
@@ -159,3 +161,13 @@ def benchmark(
         table.frame(columns | {"unadjusted": estimate, "adjustment": adjustment} | views),
         groups.frame(totals | {"relative_discrepancy": relative}),
     )
+
+
+def _within_range(columns: Columns, table: AreaTable) -> Columns:
+    assert table.transform is not None
+    low, high = table.transform.inverse(np.array([-np.inf, np.inf]))
+    if (
+        outside := table.rows((columns["estimate"] < low) | (columns["estimate"] > high)) == 1
+    ).any():
+        warn(f"Benchmarking takes {name_rows(table.keys, outside)} outside the valid range.")
+    return {end: np.clip(columns[end], low, high) for end in ("lower", "upper")}

@@ -49,7 +49,7 @@ def _evaluate(plan: Plan, world: World, resamples: Resamples, seed: Array) -> tu
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), 2**32 - 1)
     mse, ends = plan.evaluate(world, resamples, key)
     baseline = combine(world.sample.problem.baseline, world.sample.weights)
-    return baseline + world.sample.estimate, mse, baseline + ends
+    return mse, baseline + ends
 
 
 def _resample(name: str, scheme: Scheme, world: World, seed: int, execution: Execution) -> Tally:
@@ -106,13 +106,22 @@ def uncertainty(
     tallies = {name: _resample(name, scheme, world, seed, execution) for name, scheme in schemes}
     notes = [note for tally in tallies.values() for note in report_failures(tally)]
     resamples = {name: _averages(tally) for name, tally in tallies.items()}
-    estimate, errors, ends = _evaluate(plan, world, resamples, np.int64(seed))
+    errors, ends = _evaluate(plan, world, resamples, np.int64(seed))
 
-    columns = {f"mse_{name}": values for (name, _), values in zip(plan.mse, errors, strict=True)}
+    scale, weights = fit._scale, target.weights
+    pairs = zip(plan.mse, errors, strict=True)
+    columns = {f"mse_{name}": scale.error(values, weights) for (name, _), values in pairs}
     for name, (lower, upper) in zip(plan.interval_names, ends, strict=True):
-        columns |= {f"lower_{name}": lower, f"upper_{name}": upper}
+        columns |= {
+            f"lower_{name}": scale.end(lower, weights),
+            f"upper_{name}": scale.end(upper, weights),
+        }
     if broken := [name for name, values in columns.items() if not np.isfinite(values).all()]:
         notes.append(f"Some values of {name_labels(broken)} are not finite.")
         warn(notes[-1])
     failures = sum(it.failures + int(sum(it.events.values())) for it in tallies.values())
-    return Uncertainty(target.frame({"estimate": estimate} | columns), failures, tuple(notes))
+    return Uncertainty(
+        target.frame({"estimate": combine(scale.estimate, weights)} | columns),
+        failures,
+        tuple(notes),
+    )

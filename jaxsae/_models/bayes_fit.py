@@ -17,6 +17,7 @@ from jaxsae._models.columns import Columns, estimate_columns
 from jaxsae._models.criteria import Criterion
 from jaxsae._models.fit import Fit
 from jaxsae._tables import name_rows
+from jaxsae._tables.transforms import Transform
 from jaxsae.core import Effects
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects import report
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 _MAX_DRAWN_NUMBERS = 200_000_000
 _PARETO_LIMIT = 0.7
+
+_cell_mixture = compiled(static=0, once=True)(cell_mixture)
 
 
 @compiled(static=1)
@@ -73,9 +76,7 @@ class BayesFit(Fit):
         summary, loglik = _summaries(True, model._problem, support, None, level)
         self.loglik = float(loglik)
         cells, coefficients = np.split(summary, [model._table.direct.size], axis=1)
-        columns = self._columns(cells, np.eye(model._table.direct.shape[1]))
-        self._estimate, self._mse = columns["estimate"], columns["mse"]
-        self.estimates = model._table.frame(columns)
+        self._store(self._columns(cells, np.eye(model._table.direct.shape[1])))
         mean, variance, lower, upper = coefficients
         self.coefficients = pd.DataFrame(
             {"estimate": mean, "se": np.sqrt(variance), "lower": lower, "upper": upper},
@@ -83,8 +84,22 @@ class BayesFit(Fit):
         )
 
     def _columns(self, summary: np.ndarray, weights: np.ndarray) -> Columns:
-        mean, variance, lower, upper = summary.reshape(4, -1, len(weights))
+        mean, variance, lower, upper = summary.reshape(4, -1, weights.shape[-2])
         return estimate_columns(mean, variance, self.level) | {"lower": lower, "upper": upper}
+
+    def _original_moments(self, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+        """Over the whole mixture; but a heavy-tailed posterior has no mean under exp, so under
+        the log transform a cell with no direct estimate is taken as normal."""
+        weights, means, variances = map(
+            np.asarray, _cell_mixture(self.model._problem, self._support)
+        )
+        unbounded = np.isnan(self.model._table.direct) & (transform.name == "log")
+        means = np.where(unbounded, self._estimate, means + self.model._problem.baseline)
+        variances = np.where(unbounded, self._mse, variances)
+        estimate = np.tensordot(weights, transform.mean(means, variances), 1)
+        return estimate, np.tensordot(
+            weights, transform.squared_error(estimate, means, variances), 1
+        )
 
     def _contrast_columns(self, weights: np.ndarray) -> Columns:
         summary, _ = _summaries(False, self.model._problem, self._support, weights, self.level)
@@ -113,7 +128,7 @@ class BayesFit(Fit):
         Each is (chains, draws, rows), in the row order of the table of that name.
         """
         coefficients, cells = self._exact_draws
-        rows = self.model._table.rows(np.moveaxis(cells, 0, -1)).T
+        rows = self.model._table.rows(np.moveaxis(self._scale.inverse(cells), 0, -1)).T
         shape = *self._theta_draws.shape[:2], -1
         return {
             "variance_parameters": np.asarray(reported(self.model._effects, self._theta_draws)),

@@ -27,6 +27,11 @@ class FayHerriot(Model):
             in the output, empty.
         zero_variance: "exact" keeps a direct estimate whose standard error is zero, with a
             warning; "unsampled" predicts that row from the model.
+        transform: Model the "log", "logit" or "arcsine" of the estimates. Give the data as they
+            are; results come back on that original scale.
+        effective_sample_size: For "arcsine", the column of effective sample sizes. It replaces the
+            standard errors, and admits rates of 0 and 1.
+        rate_base: For "logit" and "arcsine", what a rate of 1 is written as: 100 for percentages.
 
     Example:
         >>> milk = jaxsae.datasets.milk()
@@ -48,6 +53,9 @@ class FayHerriot(Model):
         moe_level: float = 0.90,
         missing_covariates: str = "error",
         zero_variance: str = "exact",
+        transform: str | None = None,
+        effective_sample_size: str | None = None,
+        rate_base: float | None = None,
     ) -> None:
         arrays = build_table(
             formula,
@@ -59,6 +67,9 @@ class FayHerriot(Model):
             moe_level=moe_level,
             missing_covariates=missing_covariates,
             zero_variance=zero_variance,
+            transform=transform,
+            effective_sample_size=effective_sample_size,
+            rate_base=rate_base,
         )
         super().__init__(arrays, fay_herriot())
 

@@ -12,9 +12,11 @@ from jaxsae._errors import InputError
 from jaxsae._models.columns import Columns
 from jaxsae._models.criteria import Criterion, conditional_aic, criterion, sampling_model
 from jaxsae._models.cross_validation import cross_validation
+from jaxsae._models.original_scale import Scale, transformed_scale
 from jaxsae._models.procedures import Procedure, Refit
 from jaxsae._models.summary import Summary, summarise
 from jaxsae._tables import Target, read_target
+from jaxsae._tables.transforms import Transform
 from jaxsae.core._compile import compiled
 from jaxsae.core._problem import Problem
 
@@ -72,14 +74,31 @@ class Fit:
         raise NotImplementedError
 
     def _target(self, contrast: Mapping[Any, float] | None) -> Target:
-        return read_target(self.model._table, contrast)
+        return read_target(self.model._table.as_given, contrast)
 
-    def _moments(self, target: Target) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate and the MSE of a target."""
-        if target.weights is None:
-            return self._estimate, self._mse
-        columns = self._contrast_columns(target.weights)
-        return columns["estimate"], columns["mse"]
+    def _store(self, columns: Columns) -> None:
+        """Take the (m, T) results on the model's scale, and make the table of estimates."""
+        self._estimate, self._mse = columns["estimate"], columns["mse"]
+        self._scale = Scale(self._estimate, self._mse, 1.0)
+        if (transform := self.model._table.transform) is not None:
+            moments = self._original_moments(transform)
+            self._scale = transformed_scale(transform, columns, self.level, *moments)
+        self.estimates = self.model._table.frame(self._scale.publish(columns))
+
+    def _original_moments(self, transform: Transform) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's estimate and MSE on the original scale, for a normal error on the model's."""
+        estimate = transform.mean(self._estimate, self._lost_variance)
+        return estimate, transform.squared_error(estimate, self._estimate, self._mse)
+
+    @property
+    def _lost_variance(self) -> np.ndarray:
+        """The variance that an estimate must be given back for its transform to be unbiased."""
+        return self._mse
+
+    def _published(self, target: Target) -> Columns:
+        weights = self._scale.linearise(target.weights)
+        assert weights is not None
+        return self._scale.publish(self._contrast_columns(weights), target.weights)
 
     def contrast(self, weights: Mapping[Any, float]) -> pd.DataFrame:
         """A weighted sum over each area's outcomes or times, with its MSE.
@@ -93,8 +112,7 @@ class Fit:
             A table like `estimates`, with areas in the order in which the input first has them.
         """
         target = self._target({} if weights is None else weights)
-        assert target.weights is not None
-        return target.frame(self._contrast_columns(target.weights))
+        return target.frame(self._published(target))
 
     @property
     def _as_refit(self) -> Refit:

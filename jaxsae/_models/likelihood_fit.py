@@ -19,7 +19,7 @@ from jaxsae.core._compile import compiled
 from jaxsae.core._effects import report, undefined
 from jaxsae.core._estimators import Estimator, Uncertainty
 from jaxsae.core._likelihood import coefficients_of, log_likelihood, regress
-from jaxsae.core._prediction import blup, second_order_mse
+from jaxsae.core._prediction import blup, combine, lost_variance, second_order_mse
 from jaxsae.core._problem import Problem
 from jaxsae.core._search import Estimate, estimate
 
@@ -61,6 +61,7 @@ def _describe(problem: Problem, theta: Array, uncertainty: Uncertainty) -> _Para
 
 
 _contrast_mse = compiled(static=0, once=True)(second_order_mse)
+_lost_variance = compiled(static=0, once=True)(lost_variance)
 
 
 @compiled(static=2, once=True)
@@ -102,12 +103,11 @@ class LikelihoodFit(Fit):
         result, rescued = _solve(model, estimator)
         self.model, self.method, self.level = model, method, level
         self._estimator, self._theta = estimator, np.asarray(result.found.theta)
-        self._estimate, self._mse = np.asarray(result.estimate), np.asarray(result.mse.total)
         self._procedure = Eblup(estimator)
         self._uncertainty = result.uncertainty
         self.loglik = float(result.loglik)
         self.converged = bool(result.found.converged)
-        self.estimates = model._table.frame(self._tabulate(self._estimate, result.mse))
+        self._store(self._tabulate(np.asarray(result.estimate), result.mse))
         self.coefficients = _coefficient_table(model._table.terms, result, level)
         self.variance_parameters = model._parameter_table(result.parameters._asdict())
         self.notes = tuple(self._notes(result.found, rescued=rescued))
@@ -128,13 +128,17 @@ class LikelihoodFit(Fit):
     def _parameter_count(self) -> int:
         return len(self.model._table.terms) + len(self._theta)
 
+    @property
+    def _lost_variance(self) -> np.ndarray:
+        return np.asarray(_lost_variance(self.model._problem, self._theta))
+
     def _tabulate(self, estimate: np.ndarray, mse: MSE) -> Columns:
         total, g1, g2, g3 = map(np.asarray, mse)
         return estimate_columns(estimate, total, self.level) | {"g1": g1, "g2": g2, "g3": g3}
 
     def _contrast_columns(self, weights: np.ndarray) -> Columns:
         mse = _contrast_mse(self.model._problem, self._theta, self._uncertainty, weights)
-        return self._tabulate(self._estimate @ weights.T, mse)
+        return self._tabulate(combine(self._estimate, weights), mse)
 
     def _facts(self) -> dict[str, str]:
         likelihood = "Restricted log-likelihood" if self._estimator.restricted else "Log-likelihood"

@@ -41,6 +41,9 @@ class TableOptions(TypedDict, total=False):
     moe_level: float
     missing_covariates: str
     zero_variance: str
+    transform: str | None
+    effective_sample_size: str | None
+    rate_base: float | None
     sampling_correlation: Sequence[float] | float | None
     outcome_correlation: float | str | pd.DataFrame | None
     sampling_covariance: Mapping[Any, pd.DataFrame] | pd.DataFrame | None
@@ -183,6 +186,7 @@ class Model:
         sizes = {name: f"{len(axis):,}" for name, axis in axes.items() if axis is not None}
         return {
             "Formula": self.formula,
+            **({} if table.transform is None else {"Scale": table.transform.name}),
             **sizes,
             "Rows": ", ".join(counts),
         }

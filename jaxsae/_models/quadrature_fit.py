@@ -12,6 +12,7 @@ from jaxsae._models.bayes_fit import BayesFit
 from jaxsae._models.columns import Columns
 from jaxsae._models.procedures import HierarchicalBayes
 from jaxsae.core._compile import compiled
+from jaxsae.core._prediction import combine
 
 if TYPE_CHECKING:
     from jaxsae._models.model import Model
@@ -52,7 +53,9 @@ class QuadratureFit(BayesFit):
     def _columns(self, summary: np.ndarray, weights: np.ndarray) -> Columns:
         if self._finite_moments == 0:
             summary = summary.copy()
-            summary[1, (np.isnan(self.model._table.direct) @ (weights != 0).T).ravel()] = np.inf
+            summary[1, combine(np.isnan(self.model._table.direct), weights != 0).ravel() > 0] = (
+                np.inf
+            )
         return super()._columns(summary, weights)
 
     def _describe_variance(self) -> dict[str, np.ndarray]:

@@ -158,8 +158,7 @@ class _JackknifeFit(Fit):
             )
         factor = 1 - 1 / observed.sum()
         mse = corrected(np, full.g1, factor * tally.sums["g1"]) + factor * tally.squares["estimate"]
-        self._estimate, self._mse = np.asarray(full.estimate)[:, None], mse[:, None]
-        self.estimates = table.frame(estimate_columns(self._estimate, self._mse, level))
+        self._store(estimate_columns(np.asarray(full.estimate)[:, None], mse[:, None], level))
         self._tabulate(
             np.asarray(full.parameters), np.sqrt(factor) * tally.kept["parameters"], basis
         )

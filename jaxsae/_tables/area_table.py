@@ -1,7 +1,7 @@
 """A long table as the arrays of the general model, and results as a table again."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,18 @@ from numpy.typing import ArrayLike, NDArray
 from jaxsae._errors import InputError
 from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.correlation import correlate
-from jaxsae._tables.covariance import check_covariances, diagonal_errors, read_covariances
 from jaxsae._tables.design import Design, build_design, find_usable, read_covariates, read_response
 from jaxsae._tables.formula import parse_formula
 from jaxsae._tables.layout import Layout, lay_out, read_keys
+from jaxsae._tables.measurements import Measurements, binomial_measurements, read_measurements
 from jaxsae._tables.messages import Floats, Mask, name_rows, require_choice, show
 from jaxsae._tables.rank import require_estimable
 from jaxsae._tables.sampling import (
     choose_error_column,
     find_exact,
-    read_errors,
-    require_errors,
     settle_zero_errors,
 )
+from jaxsae._tables.transforms import Transform, choose_transform, read_sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +48,8 @@ class AreaTable:
     present: Mask = field(repr=False)  # (m, T): a usable row exists
     exact: Mask = field(repr=False)  # (m, T): observed with no sampling error to speak of
     terms: list[str]
+    transform: Transform | None
+    _untransformed: tuple[Floats, Floats] | None = field(repr=False)
     source: Columns = field(repr=False)  # a copy of the input
     _design: Design = field(repr=False)
     _layout: Layout = field(repr=False)
@@ -59,6 +60,13 @@ class AreaTable:
     def keys(self) -> pd.DataFrame:
         """The key columns in the input's row order, as `name_rows` takes them."""
         return self._layout.keys.copy()
+
+    @property
+    def as_given(self) -> "AreaTable":
+        """With `direct` and `sampling` on the user's scale; otherwise they are on the model's."""
+        if self._untransformed is None:
+            return self
+        return replace(self, direct=self._untransformed[0], sampling=self._untransformed[1])
 
     def rows(self, array: ArrayLike) -> NDArray[Any]:
         """An (m, T, ...) array in the input's row order, NaN for excluded rows."""
@@ -150,6 +158,9 @@ def build_table(
     outcome_correlation: float | str | pd.DataFrame | None = None,
     missing_covariates: str = "error",
     zero_variance: str = "exact",
+    transform: str | None = None,
+    effective_sample_size: str | None = None,
+    rate_base: float | None = None,
 ) -> AreaTable:
     """Check a long pandas or polars table and turn it into arrays; see docs/input.md."""
     require_choice("missing_covariates", missing_covariates, ("error", "exclude"))
@@ -161,7 +172,9 @@ def build_table(
             "outcome_correlation."
         )
     error_options = {"se": se, "variance": variance, "moe": moe}
-    source = choose_error_column(error_options, required=sampling_covariance is None)
+    scale = choose_transform(transform, effective_sample_size, rate_base)
+    required = sampling_covariance is None and effective_sample_size is None
+    source = choose_error_column(error_options, required=required)
 
     parsed, columns = parse_formula(formula), Columns(table)
     keys = read_keys(columns, area, time, outcome)
@@ -171,23 +184,35 @@ def build_table(
     layout = lay_out(keys, time, outcome, usable)
     observed = usable & ~np.isnan(direct)
 
-    errors, spread = _read_sampling(
-        columns, layout, observed, source, moe_level, sampling_covariance
+    sizes = (
+        None
+        if effective_sample_size is None
+        else read_sizes(columns, effective_sample_size, observed, keys)
     )
-    exact = find_exact(errors, observed, layout)
-    observed = settle_zero_errors(exact, observed, layout, unsampled=zero_variance == "unsampled")
+    if scale is not None and sizes is not None and source is None and sampling_covariance is None:
+        given = binomial_measurements(direct, sizes, scale.base, layout)
+    else:
+        given = read_measurements(
+            direct, columns, layout, observed, source, moe_level, sampling_covariance
+        )
+    exact = find_exact(given.errors, observed, layout) & (sizes is None)
+    unsampled = zero_variance == "unsampled"
+    modelled = given
+    if scale is not None:
+        modelled = _on_model_scale(given, scale, sizes, observed & ~(exact & unsampled), layout)
+    observed = settle_zero_errors(exact, observed, layout, unsampled=unsampled)
     design = build_design(parsed.right, covariates, layout)
     require_estimable(design, observed, layout)
-
     sampled = layout.scatter(observed, False)
-    if sampling_covariance is not None:
-        sampling = check_covariances(spread, sampled, layout)
-    else:
-        sampling = np.where(sampled, spread, 0.0)
-    if correlated:
-        sampling = correlate(
-            sampling, sampled, layout, columns, sampling_correlation, outcome_correlation
-        )
+
+    def by_cell(measurements: Measurements) -> tuple[Floats, Floats]:
+        estimates, sampling = measurements.by_cell(sampled, layout)
+        if correlated:
+            correlations = sampling_correlation, outcome_correlation
+            sampling = correlate(sampling, sampled, layout, columns, *correlations)
+        return estimates, sampling
+
+    estimates, sampling = by_cell(modelled)
     return AreaTable(
         formula=formula,
         response=parsed.response,
@@ -199,37 +224,27 @@ def build_table(
         outcomes=layout.outcomes,
         positions=layout.positions,
         time_values=layout.time_values,
-        direct=np.where(sampled, layout.scatter(direct, np.nan), np.nan),
+        direct=estimates,
         covariates=_covariate_array(design, layout),
         sampling=sampling,
         present=layout.scatter(usable, False),
         exact=layout.scatter(exact & observed, False),
         terms=design.terms,
+        transform=scale,
+        _untransformed=None if scale is None else by_cell(given),
         source=columns,
         _design=design,
         _layout=layout,
         _index=columns.index,
-        _given={"direct": direct, "direct_se": errors},
+        _given={"direct": direct, "direct_se": given.errors},
     )
 
 
-def _read_sampling(
-    columns: Columns,
-    layout: Layout,
-    observed: Mask,
-    source: tuple[str, str] | None,
-    moe_level: float,
-    covariance: Any,
-) -> tuple[Floats, Floats]:
-    """Standard errors by row, and by cell either the variances or the user's matrices."""
-    errors = None
-    if source is not None:
-        errors, variances = read_errors(columns, layout.keys, *source, moe_level)
-        if covariance is None:
-            require_errors(errors, observed, layout.keys, source[1])
-            return errors, layout.scatter(variances, 0.0)
-    matrices = read_covariances(covariance, layout)
-    return diagonal_errors(matrices, errors, observed, layout), matrices
+def _on_model_scale(
+    given: Measurements, transform: Transform, sizes: Floats | None, observed: Mask, layout: Layout
+) -> Measurements:
+    transform.require_in_range(given.direct, observed, layout.keys, sized=sizes is not None)
+    return given.rescaled(*transform.forward(given.direct, given.errors, sizes), layout)
 
 
 def _covariate_array(design: Design, layout: Layout) -> Floats:

@@ -41,9 +41,11 @@ def blup(problem: Problem, theta: Array) -> Array:
     return best_predictor(problem, G, regress(problem, G).coefficients)
 
 
-def combine(cells: Array, weights: Array | None) -> Array:
-    """The (c, T) `weights` applied to the last axis of `cells`; None leaves the cells alone."""
-    return cells if weights is None else cells @ weights.T
+def combine(cells: Any, weights: Any) -> Any:
+    """(m, T) `cells` under (c, T) `weights`, or each area's own (m, c, T); None changes nothing."""
+    if weights is None:
+        return cells
+    return cells @ weights.T if weights.ndim == 2 else (weights * cells[:, None]).sum(-1)
 
 
 def _combine_rows(weights: Array | None, rows: Array) -> Array:
@@ -119,3 +121,10 @@ def corrected(arrays: ModuleType, value: Any, bias: Any) -> Any:
     """value - bias; where that is not positive, the same correction as a ratio."""
     plain = (value > bias) | (bias <= 0)
     return arrays.where(plain, value - bias, value**2 / arrays.where(plain, 1, value + bias))
+
+
+def lost_variance(problem: Problem, theta: Array) -> Array:
+    """Var(theta) - Var(BLUP): g1, less what estimating the coefficients adds to the predictor."""
+    G, X = problem.covariance(theta), problem.covariates
+    Q, own = regress(problem, G).covariance, X - synthetic_weights(problem, G) @ X
+    return known_parameter_error(problem, G) - _sandwich(X, Q) + _sandwich(own, Q)

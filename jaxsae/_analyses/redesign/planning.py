@@ -128,6 +128,8 @@ def _contrast(model: Model, alternative: Any) -> tuple[np.ndarray, np.ndarray]:
     table = model._table
     if table.direct.shape[1] > (1 if table.outcomes is None else 2) or table.sampling.ndim == 3:
         raise InputError("Planning needs a Fay-Herriot model, or a bivariate one of two surveys.")
+    if table.transform is not None:
+        raise InputError("Planning needs a model without transform=.")
     if not table.present.all():
         raise InputError(
             f"Area {name_labels(table.areas[table.present.min(1) == 0])} lacks a usable row."

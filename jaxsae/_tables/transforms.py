@@ -1,0 +1,112 @@
+"""The scales on which rates and skewed outcomes are modelled, and the way back from them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError
+from jaxsae._tables.columns import Columns, read_numbers
+from jaxsae._tables.messages import Floats, Mask, is_number, name_rows, require_choice, show
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
+
+
+class _Link(NamedTuple):
+    forward: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+    inverse: Callable[[Any], Any]
+
+
+_LINKS = {
+    "log": _Link(np.log, lambda y: 1 / y, np.exp),
+    "logit": _Link(
+        lambda p: np.log(p / (1 - p)), lambda p: 1 / (p * (1 - p)), lambda x: 1 / (1 + np.exp(-x))
+    ),
+    "arcsine": _Link(
+        lambda p: np.arcsin(np.sqrt(p)),
+        lambda p: 0.5 / np.sqrt(p * (1 - p)),
+        lambda x: np.sin(np.clip(x, 0, math.pi / 2)) ** 2,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Transform:
+    """`base` is what a rate of 1 is written as, such as 100 for percentages."""
+
+    name: str
+    base: float
+
+    def inverse(self, values: Any) -> Floats:
+        with np.errstate(over="ignore"):
+            return self.base * _LINKS[self.name].inverse(values)
+
+    def _expect(
+        self, function: Callable[[Floats], Floats], mean: Floats, variance: Floats
+    ) -> Floats:
+        """Of a function of the original value, when the transformed one is normal."""
+        deviation = np.sqrt(np.maximum(variance, 0))
+        terms = (
+            w * function(self.inverse(mean + z * deviation))
+            for z, w in zip(_NODES, _WEIGHTS, strict=True)
+        )
+        return sum(terms) / _WEIGHTS.sum()
+
+    def mean(self, mean: Floats, variance: Floats) -> Floats:
+        return self._expect(lambda value: value, mean, variance)
+
+    def squared_error(self, estimate: Floats, mean: Floats, variance: Floats) -> Floats:
+        with np.errstate(over="ignore", invalid="ignore"):
+            error = self._expect(lambda value: (value - estimate) ** 2, mean, variance)
+        return np.where(np.isnan(error) & np.isinf(variance), np.inf, error)
+
+    def forward(
+        self, direct: Floats, errors: Floats, sizes: Floats | None
+    ) -> tuple[Floats, Floats]:
+        """The estimates and their standard errors, by the delta method or from sample sizes."""
+        link, values = _LINKS[self.name], direct / self.base
+        with np.errstate(all="ignore"):
+            linearised = errors / self.base * link.slope(values)
+            return link.forward(values), linearised if sizes is None else 0.5 / np.sqrt(sizes)
+
+    def require_in_range(
+        self, direct: Floats, observed: Mask, keys: pd.DataFrame, *, sized: bool
+    ) -> None:
+        top = np.inf if self.name == "log" else self.base
+        if (outside := observed & ((direct < 0) | (direct > top))).any():
+            remedy = "" if self.name == "log" else " For percentages, use rate_base=100."
+            raise InputError(
+                f'transform="{self.name}" needs estimates between 0 and {top:g}, which they are '
+                f"not in {name_rows(keys, outside)}.{remedy}"
+            )
+        if not sized and (ends := observed & ((direct == 0) | (direct == top))).any():
+            raise InputError(
+                f'transform="{self.name}" cannot take the estimate of {name_rows(keys, ends)}, '
+                'which is at an end of its range. Use transform="arcsine" with '
+                "effective_sample_size=, or make these estimates missing to have them predicted."
+            )
+
+
+def choose_transform(name: str | None, sizes: str | None, base: float | None) -> Transform | None:
+    if sizes is not None and name != "arcsine":
+        raise InputError('effective_sample_size= goes with transform="arcsine".')
+    if base is not None and (name in (None, "log") or not (is_number(base) and 0 < base < np.inf)):
+        raise InputError('rate_base= is a positive number, for the transform "logit" or "arcsine".')
+    if name is None:
+        return None
+    require_choice("transform", name, _LINKS)
+    return Transform(name, 1.0 if base is None else float(base))
+
+
+def read_sizes(columns: Columns, name: str, observed: Mask, keys: pd.DataFrame) -> Floats:
+    sizes = read_numbers(columns.get(name, "effective_sample_size="), keys)
+    if (bad := observed & ~(sizes > 0)).any():
+        raise InputError(
+            f"Column {show(name)} (effective_sample_size=) is missing or not positive in "
+            f"{name_rows(keys, bad)}."
+        )
+    return np.where(sizes > 0, sizes, np.nan)
