@@ -118,6 +118,24 @@ def optimiser(tables):
     assert (number(table["largest shortfall"]) < 1e-4).all()
 
 
+@experiment(data="data/cps_state_panel.csv")
+def repeated_survey(tables):
+    assert list(tables["strategies"]["strategy"]) == ["reference", "annual", "pooled", "average"]
+    assert list(tables["settling"]["white_not_hispanic_2010"]) == ["1", "1"]
+
+
+@experiment()
+def size_of_tests(tables):
+    rejected = tables["rejections"].set_index("model").apply(number)
+    assert rejected.loc["true, sigma2_v = 1"].mean() < 20
+    assert rejected.loc["a missing square term", "linearity"] > 60
+
+
+@experiment()
+def transforms(tables):
+    assert number(tables["transforms"]["coverage"]).between(88, 99).all()
+
+
 def run(name, *arguments):
     command = [sys.executable, ROOT / "experiments" / f"{name}.py", "--quick", *arguments]
     path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
