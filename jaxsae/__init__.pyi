@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this file to import each one on first use.
 from . import core as core
 from . import datasets as datasets
+from . import plots as plots
 from ._analyses.bootstrap import bootstrap as bootstrap
 from ._analyses.diagnostics import diagnose as diagnose
 from ._analyses.redesign.direct import direct as direct
@@ -22,6 +23,7 @@ from ._models.temporal import Dynamic as Dynamic
 from ._models.temporal import RaoYu as RaoYu
 from ._models.temporal import Superordinate as Superordinate
 from ._models.ybarra_lohr import YbarraLohr as YbarraLohr
+from ._report import report as report
 from .core import Effects as Effects
 from .core import Interval as Interval
 from .core import Variance as Variance

@@ -1,0 +1,213 @@
+"""What the report says about each kind of result."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxsae import plots
+from jaxsae._analyses.bootstrap import Bootstrap
+from jaxsae._analyses.redesign.result import Discontinuity
+from jaxsae._analyses.selection.result import Selection
+from jaxsae._analyses.simulation import Study
+from jaxsae._errors import InputError
+from jaxsae._models.bayes_fit import BayesFit
+from jaxsae._models.fit import Fit
+from jaxsae._models.nuts_fit import NutsFit
+from jaxsae._models.predictive import p_values
+from jaxsae._models.summary import Summary
+from jaxsae._models.ybarra_lohr import YbarraLohr
+from jaxsae._report.parts import Picture, Table, picture, table
+from jaxsae.plots._checks import STATISTICS, draw_check
+
+
+class Section(NamedTuple):
+    heading: str
+    tables: Sequence[Table] = ()
+    pictures: Sequence[Picture] = ()
+    facts: Mapping[str, str] = {}
+
+
+class Page(NamedTuple):
+    heading: str
+    facts: Mapping[str, str]
+    notes: Sequence[str]
+    seeds: Mapping[str, object]
+    sections: Sequence[Section]
+
+
+def _tables(frames: Mapping[str, pd.DataFrame]) -> list[Table]:
+    return [table(title, frame) for title, frame in frames.items() if not frame.empty]
+
+
+def _overview(summary: Summary) -> list[Table]:
+    """A summary's table of estimates holds only their range."""
+    spreads = ("Estimates", "Discontinuities", "Mean squared error")
+    frames = summary.tables.items()
+    return _tables({f"{name}: range" if name in spreads else name: it for name, it in frames})
+
+
+def _row_pictures(result: Any) -> list[Picture]:
+    return [
+        picture("Model against direct estimates", plots.against_direct, result),
+        picture("Standard errors", plots.precision, result, measure="se"),
+    ]
+
+
+def _series_pictures(fit: Fit) -> Iterator[Picture]:
+    source = fit.model._table
+    if source.times is not None:
+        areas = source.keys[source.area].to_numpy()
+        errors = fit.estimates["direct_se"].groupby(areas, sort=False).mean().dropna()
+        for word, area in [("largest", errors.idxmax()), ("smallest", errors.idxmin())]:
+            yield picture(f"The area with the {word} sampling errors", plots.series, fit, area)
+
+
+def _parameter_pictures(fit: Fit) -> Iterator[Picture]:
+    if isinstance(fit, NutsFit):
+        for name in fit._sampled.index:
+            yield picture(f"Posterior of {name}", plots.variance, fit, name)
+            yield picture(f"Chains of {name}", plots.trace, fit, name)
+    elif len(fit._theta) == 1:  # a profile over several parameters takes long to compile
+        kind = "Posterior" if isinstance(fit, BayesFit) else "Likelihood"
+        name = str(fit.variance_parameters["se"].idxmax())  # any others are fixed
+        yield picture(f"{kind} of {name}", plots.variance, fit, name)
+
+
+def _model_checks(fit: Fit) -> Iterator[Section]:
+    if isinstance(fit.model, YbarraLohr):
+        return
+    kinds = ["residuals"] if fit.model._is_fay_herriot else ["residuals", "effects"]
+    pictures = [picture(f"QQ plot of the {of}", plots.qq, fit, of=of) for of in kinds]
+    yield Section("Model checks", pictures=[*_parameter_pictures(fit), *pictures])
+    if isinstance(fit, BayesFit):
+        yield _predictive_checks(fit)
+
+
+def _predictive_checks(fit: BayesFit) -> Section:
+    try:
+        checks = fit._checks(None)
+    except InputError as error:
+        return Section("Predictive checks", facts={"Not computed": str(error)})
+    pictures = [
+        picture(f"The {meaning} of {check.name}", draw_check, check, statistic)
+        for check in checks
+        for statistic, meaning in STATISTICS.items()
+    ]
+    shares = p_values(checks).rename(index=str)
+    return Section("Predictive checks", [table("Posterior predictive p-values", shares)], pictures)
+
+
+def _estimates(result: Fit | Selection, *more: Picture) -> Section:
+    pictures = [
+        *_row_pictures(result),
+        picture("Coefficients of variation", plots.precision, result),
+    ]
+    pictures += [*more, picture("Estimates with intervals", plots.estimates, result)]
+    return Section("Estimates", [table("Every row", result.estimates)], pictures)
+
+
+def _seeds(fit: Fit) -> dict[str, object]:
+    return {"Seed of the posterior draws": fit._seed} if isinstance(fit, BayesFit) else {}
+
+
+def _of_fit(fit: Fit) -> Page:
+    summary = fit.summary()
+    sections = [Section("Parameters", _overview(summary)), _estimates(fit, *_series_pictures(fit))]
+    facts = {**summary.facts, "Intervals": f"{100 * fit.level:g}%"}
+    return Page(summary.heading, facts, fit.notes, _seeds(fit), [*sections, *_model_checks(fit)])
+
+
+def _with_bootstrap(page: Page, bootstrap: Bootstrap) -> Page:
+    summary = bootstrap.summary()
+    tables = [*_overview(summary), table("Every row, with the bootstrap MSE", bootstrap.estimates)]
+    pictures = [picture("Bootstrap standard errors", plots.precision, bootstrap, measure="se")]
+    return page._replace(
+        notes=[*page.notes, *bootstrap.notes],
+        seeds={**page.seeds, "Seed of the bootstrap": bootstrap.seed},
+        sections=[*page.sections, Section(summary.heading, tables, pictures, summary.facts)],
+    )
+
+
+def _of_discontinuity(result: Discontinuity) -> Page:
+    summary = result.summary()
+    pictures = [picture("Discontinuities with intervals", plots.discontinuities, result)]
+    tables = _tables({"Every area": result.estimates, "Against direct estimates": result.compare()})
+    sections = [
+        Section("Discontinuities", tables, [*pictures, *_row_pictures(result)]),
+        Section("Parameters", _overview(summary)),
+        *_model_checks(result.fit),
+    ]
+    seeds = _seeds(result.fit) | (
+        {"Seed": summary.facts["Seed"]} if "Seed" in summary.facts else {}
+    )
+    return Page(summary.heading, summary.facts, [*result.fit.notes, *result.notes], seeds, sections)
+
+
+def _of_selection(selection: Selection) -> Page:
+    summary, chosen = selection.summary(), selection.fit.summary()
+    tables = _tables({"Path": selection.path, "Every candidate at every step": selection.trials})
+    if selection.loadings is not None:
+        tables.append(table("Loadings", selection.loadings))
+    last = selection.strategy not in (None, "pooled")
+    heading = "The chosen model" + (", in the last edition" if last else "")
+    sections = [
+        Section(
+            "Path", tables, [picture("The criterion by step", plots.selection_path, selection)]
+        ),
+        Section(heading, _overview(chosen), facts={"Model": chosen.heading, **chosen.facts}),
+        _estimates(selection),
+    ]
+    notes = [
+        f"Edition {edition}: {note}" if last else note
+        for edition, fit in selection.fits.items()
+        for note in fit.notes
+    ]
+    seeds = {"Seed": selection._task.seed}
+    return Page(summary.heading, summary.facts, [*selection.notes, *notes], seeds, sections)
+
+
+def _of_study(study: Study) -> Page:
+    summary = study.summary()
+    pictures = [
+        picture("Bias of the estimators of MSE", plots.bias, study),
+        picture("Coverage of the intervals", plots.coverage, study),
+        picture("Bias of the estimates", plots.bias, study, of="estimates"),
+        picture("Bias of the variance parameters", plots.bias, study, of="parameters"),
+    ]
+    by_row = {"Estimates": study.areas, "Estimators of MSE": study.mse}
+    sections = [
+        Section("Results", _overview(summary), pictures),
+        Section("By row", _tables(by_row | {"Intervals": study.intervals})),
+    ]
+    return Page(summary.heading, summary.facts, study.notes, {"Seed": study.seed}, sections)
+
+
+def _page(result: Any) -> Page:
+    match result:
+        case Fit():
+            return _of_fit(result)
+        case Discontinuity():
+            return _of_discontinuity(result)
+        case Selection():
+            return _of_selection(result)
+        case Study():
+            return _of_study(result)
+    hint = " Pass its fit, and this as bootstrap=." if isinstance(result, Bootstrap) else ""
+    raise InputError(
+        "report needs a fit, or the result of discontinuity, select or simulate, not a "
+        f"{type(result).__name__}.{hint}"
+    )
+
+
+def _belongs(bootstrap: Any, fit: Any) -> bool:
+    if not (isinstance(bootstrap, Bootstrap) and isinstance(fit, Fit)):
+        return False
+    return bootstrap.variance_parameters["estimate"].equals(fit.variance_parameters["estimate"])
+
+
+def contents_of(result: Any, bootstrap: Bootstrap | None) -> Page:
+    if bootstrap is not None and not _belongs(bootstrap, result):
+        raise InputError("bootstrap= must be jaxsae.bootstrap(fit) of the fit that is reported.")
+    page = _page(result) if bootstrap is None else _with_bootstrap(_page(result), bootstrap)
+    return page._replace(notes=list(dict.fromkeys(page.notes)))

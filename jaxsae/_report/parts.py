@@ -1,0 +1,76 @@
+"""Tables and plots in the form that the page's template takes."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import pandas as pd
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from jaxsae._errors import InputError
+from jaxsae.plots._canvas import SIZE, count_named_rows, height_for
+
+MAX_ROWS = 5000
+# Text stays text, so the browser supplies any script's letters. The salt makes files repeatable.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxsae"}
+
+
+class Table(NamedTuple):
+    title: str
+    header: list[str]
+    numeric: list[bool]
+    rows: list[tuple[str, ...]]
+    total: int
+
+
+class Picture(NamedTuple):
+    """An image as a data address, or else the reason why there is none."""
+
+    caption: str
+    source: str = ""
+    reason: str = ""
+
+
+def _text(value: Any, *, rounded: bool) -> str:
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float) and rounded:
+        return f"{value:.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.5g}"
+    return str(value)
+
+
+def table(title: str, frame: pd.DataFrame) -> Table:
+    """Keys, which come before `direct`, are never rounded."""
+    shown = frame.iloc[:MAX_ROWS]
+    header = [str(name) for name in shown.columns]
+    keys = header.index("direct") if "direct" in header else 0
+    columns = [
+        [_text(value, rounded=place >= keys) for value in column.tolist()]
+        for place, (_, column) in enumerate(shown.items())
+    ]
+    numeric = [kind.kind in "iuf" for kind in shown.dtypes]
+    if not keys and not pd.api.types.is_integer_dtype(shown.index):
+        header, numeric = [str(shown.index.name or ""), *header], [False, *numeric]
+        columns = [[str(label) for label in shown.index], *columns]
+    return Table(title, header, numeric, list(zip(*columns, strict=True)), len(frame))
+
+
+def picture(caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> Picture:
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure = Figure(figsize=SIZE, layout="constrained")
+        try:
+            ax = plot(*args, ax=figure.add_subplot(), **options)
+        except InputError as error:
+            return Picture(caption, reason=str(error))
+        figure.set_figheight(height_for(count_named_rows(ax)))
+        image = io.BytesIO()
+        figure.savefig(image, format="svg", dpi=160, metadata={"Date": None})
+    return Picture(
+        caption, f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    )

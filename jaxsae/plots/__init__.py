@@ -1,0 +1,25 @@
+"""Pictures of results. Each function takes a result and `ax=`, and returns the matplotlib axes.
+
+Without `ax=` it draws on a new pyplot figure.
+"""
+
+from jaxsae.plots._checks import predictive_check, qq
+from jaxsae.plots._parameters import trace, variance
+from jaxsae.plots._rows import against_direct, discontinuities, estimates, precision, series
+from jaxsae.plots._selection import selection_path
+from jaxsae.plots._study import bias, coverage
+
+__all__ = [
+    "against_direct",
+    "bias",
+    "coverage",
+    "discontinuities",
+    "estimates",
+    "precision",
+    "predictive_check",
+    "qq",
+    "selection_path",
+    "series",
+    "trace",
+    "variance",
+]

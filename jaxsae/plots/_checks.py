@@ -1,0 +1,105 @@
+"""Does the model fit? QQ plots and posterior predictive checks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxsae._analyses.diagnostics import describe_rows
+from jaxsae._analyses.replication import require_fit
+from jaxsae._errors import InputError
+from jaxsae._models.bayes_fit import BayesFit
+from jaxsae._models.fit import Fit
+from jaxsae._models.predictive import Check
+from jaxsae._tables import name_labels, require_choice
+from jaxsae.plots import _canvas as canvas
+from jaxsae.plots._canvas import ACCENT, DIRECT, GUIDE, MODEL, axes, literal
+
+STATISTICS = {
+    "T1": "chi-squared distance",
+    "T2": "maximum",
+    "T3": "minimum",
+    "T4": "mean",
+    "T5": "variance",
+    "T6": "asymmetry",
+}
+
+
+def _standardised(fit: Fit, of: str) -> np.ndarray:
+    problem = fit.model._problem
+    found = describe_rows(problem, fit._theta, np.zeros(problem.y.shape))[0]
+    values = (found.residual if of == "residuals" else found.effect)[found.free.astype(bool)]
+    if not values.any():
+        raise InputError(f"The {of} are all zero, as when a variance is estimated at zero.")
+    return np.sort(values)
+
+
+def qq(fit: Fit, *, of: str = "residuals", ax: Axes | None = None) -> Axes:
+    """Standardised residuals or effects, as in `diagnose`, against normal quantiles.
+
+    The band holds 95% of each order statistic of independent standard normal values.
+
+    Args:
+        fit: A fitted model.
+        of: "residuals" or "effects". In the Fay-Herriot model the two are the same.
+        ax: The axes to draw on.
+    """
+    from scipy.special import betaincinv, ndtri
+
+    require_fit(fit, "plots.qq")
+    require_choice("of", of, ("residuals", "effects"))
+    values, ax = _standardised(fit, of), axes(ax)
+    ranks = np.arange(1, len(values) + 1)
+    lower, middle, upper = ndtri(betaincinv(ranks, ranks[::-1], [[0.025], [0.5], [0.975]]))
+    style = canvas.marks(len(values))
+    band = {"alpha": 0.2, "linewidth": 0, "rasterized": style["rasterized"]}
+    ax.fill_between(middle, lower, upper, color=DIRECT, label="95% pointwise band", **band)
+    ax.plot(middle, values, color=MODEL, **style | {"alpha": 0.9})
+    ax.plot(middle[[0, -1]], middle[[0, -1]], **GUIDE)
+    ax.set(xlabel="Normal quantile", ylabel=f"Standardised {of}")
+    canvas.legend(ax)
+    return ax
+
+
+def draw_check(check: Check, statistic: str, *, ax: Axes) -> Axes:
+    observed, replicated = (table[statistic].to_numpy() for table in check[1:])
+    name = f"{statistic}, the {STATISTICS[statistic]}"
+    p_value = f"p = {np.mean(replicated >= observed):.3f}"
+    if np.ptp(observed) <= 1e-9 * np.ptp(replicated):
+        ax.hist(replicated, bins=40, color=MODEL, alpha=0.6, label="Replicated")
+        ax.axvline(observed[0], color=ACCENT, label=f"Observed, {p_value}")
+        ax.set(xlabel=f"{name}, of {literal(check.name, 24)}", ylabel="Draws")
+    else:
+        ax.plot(observed, replicated, color=MODEL, **canvas.marks(len(observed)))
+        ends = [min(observed.min(), replicated.min()), max(observed.max(), replicated.max())]
+        ax.plot(ends, ends, label=f"Equal; share above: {p_value}", **GUIDE)
+        ax.set(xlabel=f"Observed {name}, of {literal(check.name, 24)}", ylabel="Replicated")
+    canvas.legend(ax)
+    return ax
+
+
+def predictive_check(
+    fit: Fit,
+    statistic: str = "T1",
+    *,
+    outcome: Any = None,
+    contrast: Mapping[Any, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A statistic of the data against its posterior predictive distribution, with the p-value.
+
+    Args:
+        fit: A fit by "hb" or "nuts".
+        statistic: "T1" to "T6", as in `fit.predictive_checks`.
+        outcome: Which outcome to check; by default the first.
+        contrast: Weights as for `fit.contrast`, to check that instead.
+        ax: The axes to draw on.
+    """
+    fit = canvas.require(fit, BayesFit, "predictive_check", 'a fit by "hb" or "nuts"')
+    require_choice("statistic", statistic, STATISTICS)
+    checks = fit._checks(contrast)
+    if not (chosen := [check for check in checks if outcome is None or check.name == outcome]):
+        names = name_labels(check.name for check in checks)
+        raise InputError(f"There is no outcome {outcome!r} to check, only {names}.")
+    return draw_check(chosen[0], statistic, ax=axes(ax))

@@ -1,0 +1,207 @@
+"""Plots of a table of estimates."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from jaxsae._analyses.redesign.result import Discontinuity
+from jaxsae._errors import InputError
+from jaxsae._models.fit import Fit
+from jaxsae._tables import name_labels, require_choice
+from jaxsae.plots import _canvas as canvas
+from jaxsae.plots._canvas import ACCENT, DIRECT, GUIDE, MODEL, PALETTE, axes, literal
+
+_COLUMNS = {"direct", "direct_se", "estimate", "se", "lower", "upper"}
+_WIDE_RANGE = 30
+_MAX_TIME_LABELS = 8
+
+
+def _table_of(result: Any, plot: str) -> pd.DataFrame:
+    table = result if isinstance(result, pd.DataFrame) else getattr(result, "estimates", None)
+    if not isinstance(table, pd.DataFrame) or not set(table.columns) >= _COLUMNS:
+        raise InputError(
+            f"plots.{plot} needs a fit, or a result or table with the columns of fit.estimates; "
+            f"this {type(result).__name__} lacks them."
+        )
+    if table["estimate"].isna().all():
+        raise InputError(f"plots.{plot} got a table with no estimates.")
+    return table
+
+
+def _shown(label: str, drawn: Any) -> str:
+    """Rows that cannot be drawn are counted, so that none goes missing unnoticed."""
+    return label if drawn.all() else f"{label} ({drawn.sum():,} of {len(drawn):,} rows)"
+
+
+def against_direct(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Model estimates against direct ones. Shrinkage tilts the cloud away from the diagonal.
+
+    Args:
+        result: A fit, bootstrap, discontinuity or selection, or a table like `fit.estimates`.
+        ax: The axes to draw on.
+    """
+    table, ax = _table_of(result, "against_direct"), axes(ax)
+    both = table[["direct", "estimate"]].notna().all(axis=1)
+    points = table.loc[both, ["direct", "estimate"]].to_numpy().T
+    ax.plot(*points, color=MODEL, **canvas.marks(both.sum()))
+    if both.any():
+        ends = [points.min(), points.max()]
+        ax.plot(ends, ends, label="Equal", **GUIDE)
+    ax.set(xlabel=_shown("Direct estimate", both), ylabel="Model estimate")
+    canvas.legend(ax)
+    return ax
+
+
+def _sizes(result: Any, table: pd.DataFrame, size: Any) -> tuple[np.ndarray, str]:
+    if size is None:
+        return table["direct_se"].to_numpy(), "Standard error of the direct estimate"
+    if not isinstance(result, Fit | Discontinuity):
+        raise InputError("size= needs a fit or a discontinuity, whose table holds the sizes.")
+    source = result.model._table if isinstance(result, Fit) else result._table
+    values = source.rows(source.cell_values(size, "size=", least=0))
+    return values, literal(size) if isinstance(size, str) else "Sample size"
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    positive = values[np.isfinite(values) & (values > 0)]
+    return len(positive) > 0 and bool(positive.max() > _WIDE_RANGE * positive.min())
+
+
+def _scale(values: np.ndarray) -> dict[str, Any]:
+    """Logarithmic for a wide range, with a linear stretch to zero if any value lies there."""
+    if not _spans_decades(values):
+        return {"value": "linear"}
+    if (values == 0).any():
+        return {"value": "symlog", "linthresh": 10 ** np.floor(np.log10(values[values > 0].min()))}
+    return {"value": "log"}
+
+
+def precision(
+    result: Any, *, size: Any = None, measure: str = "cv", ax: Axes | None = None
+) -> Axes:
+    """The CV or standard error of the direct and the model estimates, by sample size.
+
+    Args:
+        result: As for `against_direct`; with `size`, a fit or a discontinuity.
+        size: The column of sample sizes in the model's table, or a dict by area. Without it the
+            rows are placed by their direct standard error.
+        measure: "cv" or "se".
+        ax: The axes to draw on.
+    """
+    table = _table_of(result, "precision")
+    require_choice("measure", measure, ("cv", "se"))
+    (sizes, name), ax = _sizes(result, table, size), axes(ax)
+    clouds = [("Direct", "direct", "direct_se", DIRECT), ("Model", "estimate", "se", MODEL)]
+    for label, level, se, colour in clouds:
+        values = (table[se] / table[level].abs() if measure == "cv" else table[se]).to_numpy()
+        drawn = np.isfinite(sizes) & np.isfinite(values)
+        style = canvas.marks(len(table)) | {"color": colour, "label": _shown(label, drawn)}
+        ax.plot(sizes[drawn], values[drawn], **style)
+    ax.set_xscale(**_scale(sizes))
+    heights = np.concatenate([np.asarray(line.get_ydata()) for line in ax.lines[-2:]])
+    if len(heights) and heights.max() > _WIDE_RANGE * np.median(heights):
+        ax.set_yscale(**_scale(heights))
+    if ax.get_yscale() != "log":
+        ax.set_ylim(bottom=0)
+    if measure == "cv":
+        ax.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+    ax.set(xlabel=name, ylabel="Coefficient of variation" if measure == "cv" else "Standard error")
+    canvas.legend(ax)
+    return ax
+
+
+def _ranked(table: pd.DataFrame, ax: Axes | None) -> tuple[pd.DataFrame, Axes]:
+    """The rows from the highest estimate down, and axes that name or rank them."""
+    drawn = table["estimate"].notna()
+    rows = table[drawn].sort_values("estimate", ascending=False, kind="stable")
+    keys = rows.iloc[:, : list(rows.columns).index("direct")]
+    if len(rows) > canvas.MAX_NAMED_ROWS or keys.empty:
+        ax = axes(ax)
+        ax.set(ylabel=_shown("Rank", drawn), ylim=(1.02 * len(rows) + 1, -0.02 * len(rows)))
+        return rows.set_axis(range(1, len(rows) + 1)), ax
+    ax = axes(ax, named_rows=len(rows))
+    canvas.name_rows(ax, canvas.joined(keys.itertuples(index=False)))
+    ax.set_ylabel(_shown(literal(", ".join(map(str, keys))), drawn))
+    return rows.reset_index(drop=True), ax
+
+
+def _intervals(ax: Axes, rows: pd.DataFrame, total: int, colour: str, label: str) -> None:
+    style = canvas.marks(total)
+    width = float(np.clip(150 / total, 0.3, 1.8))
+    lines = {"linewidth": width, "alpha": 0.55, "rasterized": style["rasterized"]}
+    ax.hlines(rows.index, rows["lower"], rows["upper"], color=colour, **lines)
+    ax.plot(rows["estimate"], rows.index, color=colour, label=label, **style | {"alpha": 1})
+
+
+def estimates(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Estimates with their intervals, in order, beside the direct ones. Up to 60 rows are named.
+
+    Args:
+        result: As for `against_direct`. Pass some rows of `fit.estimates` to see only those.
+        ax: The axes to draw on.
+    """
+    rows, ax = _ranked(_table_of(result, "estimates"), ax)
+    ax.plot(rows["direct"], rows.index, color=DIRECT, label="Direct", **canvas.marks(len(rows)))
+    _intervals(ax, rows, len(rows), MODEL, "Model, with its interval")
+    ax.set_xlabel("Estimate")
+    canvas.legend(ax)
+    return ax
+
+
+def discontinuities(result: Discontinuity, *, ax: Axes | None = None) -> Axes:
+    """Discontinuities with their intervals, in order. Those that exclude zero stand out.
+
+    Args:
+        result: The result of `jaxsae.discontinuity`.
+        ax: The axes to draw on.
+    """
+    canvas.require(result, Discontinuity, "discontinuities", "the result of jaxsae.discontinuity")
+    rows, ax = _ranked(result.estimates, ax)
+    clear = (rows["lower"] > 0) | (rows["upper"] < 0)
+    for chosen, colour, verb in [(~clear, MODEL, "includes"), (clear, ACCENT, "excludes")]:
+        label = f"{100 * result.fit.level:g}% interval {verb} 0 ({chosen.sum():,})"
+        _intervals(ax, rows[chosen], len(rows), colour, label)
+    ax.axvline(0, **GUIDE)
+    ax.set_xlabel("Discontinuity: regular minus alternative")
+    canvas.legend(ax)
+    return ax
+
+
+def _draw_series(ax: Axes, rows: pd.DataFrame, level: float, colour: str, name: str) -> None:
+    margins = NormalDist().inv_cdf(0.5 + level / 2) * rows["direct_se"]
+    ax.fill_between(rows.index, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
+    ax.plot(rows.index, rows["estimate"], ".-", color=colour, label=f"Model{name}")
+    style: dict[str, Any] = {"color": colour if name else DIRECT, "markerfacecolor": "white"}
+    style |= {"markersize": 4, "linewidth": 0.7, "label": f"Direct{name}"}
+    ax.errorbar(rows.index, rows["direct"], margins, fmt="o", **style)
+
+
+def series(fit: Fit, area: Any, *, ax: Axes | None = None) -> Axes:
+    """One area's direct and model estimates over time, with their intervals, for each outcome.
+
+    Args:
+        fit: The fit of a model with `time=`.
+        area: The area's label.
+        ax: The axes to draw on.
+    """
+    table = canvas.require(fit, Fit, "series", "the result of model.fit()").model._table
+    if table.times is None:
+        raise InputError("plots.series needs a model with time=, such as RaoYu or Dynamic.")
+    if np.ndim(area) or area not in table.areas:
+        raise InputError(f"There is no area {area!r}. The areas are {name_labels(table.areas)}.")
+    keys, ax = table.keys, axes(ax)
+    rows = fit.estimates.set_axis(table.time_values[table.times.get_indexer(keys[table.time])])
+    own = (keys[table.area] == area).to_numpy()
+    for place, outcome in enumerate([None] if table.outcomes is None else table.outcomes):
+        chosen = own if outcome is None else own & (keys[table.outcome] == outcome).to_numpy()
+        name = "" if outcome is None else f", {literal(outcome)}"
+        _draw_series(ax, rows[chosen].sort_index(), fit.level, PALETTE[place % len(PALETTE)], name)
+    every = -(-len(table.times) // _MAX_TIME_LABELS)
+    ax.set_xticks(table.time_values[::every], map(literal, table.times.astype(str)[::every]))
+    ax.tick_params(axis="x", labelsize=8)
+    ax.set(xlabel=literal(table.time), ylabel=f"{literal(table.response)}: {literal(area)}")
+    canvas.legend(ax)
+    return ax
