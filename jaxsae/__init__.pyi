@@ -15,6 +15,8 @@ from ._analyses.totals import benchmark as benchmark
 from ._analyses.uncertainty import uncertainty as uncertainty
 from ._errors import InputError as InputError
 from ._errors import JaxsaeWarning as JaxsaeWarning
+from ._files.read import read_table as read_table
+from ._files.write import write_table as write_table
 from ._models.area_model import AreaModel as AreaModel
 from ._models.fay_herriot import FayHerriot as FayHerriot
 from ._models.fit import Fit as Fit
