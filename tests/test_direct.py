@@ -107,3 +107,15 @@ def test_a_stratum_of_one_needs_pooling():
 def test_a_bad_design_is_named(options, message):
     with pytest.raises(jaxsae.InputError, match=message):
         jaxsae.direct(respondents(), "y", **DESIGN | options)
+
+
+def test_sums_that_are_too_large_to_store_give_the_same(monkeypatch):
+    options = {"calibrate": "x", "totals": {"Intercept": 390, "x": 20.0}, **DESIGN}
+    monkeypatch.setattr("jaxsae._analyses.redesign.unit_sums._MAX_STORED", 0)
+    table = respondents().assign(domain=np.arange(25) % 3)
+    found = jaxsae.direct(table, "y", **options | {"area": "domain", "stratum": "area"}).estimates
+    monkeypatch.undo()
+    expected = jaxsae.direct(
+        table, "y", **options | {"area": "domain", "stratum": "area"}
+    ).estimates
+    pd.testing.assert_frame_equal(found, expected)

@@ -11,11 +11,11 @@ import pandas as pd
 
 from jaxsae._analyses.estimators import as_list
 from jaxsae._analyses.redesign.greg import (
-    Calibration,
     DomainEstimates,
     Survey,
     estimate_domains,
     pool,
+    survey_of,
 )
 from jaxsae._errors import InputError
 from jaxsae._tables import name_labels, require_choice
@@ -23,8 +23,6 @@ from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.messages import name_rows
 from jaxsae._tables.microdata import Microdata, read_calibration, read_microdata
 from jaxsae.core._compile import compiled
-
-_MAX_PRODUCTS = 20_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +44,6 @@ class DirectEstimates:
 @compiled(static=1)
 def _estimate(pooled: bool, survey: Survey) -> DomainEstimates:
     return estimate_domains(survey, jnp.ones(len(survey.domain)), pooled=pooled)
-
-
-def _calibration(design: np.ndarray, totals: np.ndarray) -> Calibration:
-    """Dummies make most products of columns zero, which a bootstrap then need not compute."""
-    nonzero = (design != 0).astype(np.float32)
-    rows, columns = np.nonzero(np.tril(nonzero.T @ nonzero))
-    if len(design) * len(rows) > _MAX_PRODUCTS:
-        return Calibration(design, totals, None, None)
-    places = np.full((design.shape[1],) * 2, len(rows))
-    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-    return Calibration(design, totals, design[:, rows] * design[:, columns], places)
 
 
 def _require_variances(data: Microdata, *, pooled: bool) -> None:
@@ -115,12 +102,10 @@ def direct(
     keys = area, area if stratum is None else stratum, stratum_size
     data = read_microdata(microdata, list(named.values()), *keys, drop=nonresponse == "drop")
     _require_variances(data, pooled=pooled)
-    calibration = None
-    if calibrate is not None:
-        calibration = _calibration(*read_calibration(calibrate, microdata, data.rows, totals))
-    first_unit = np.cumsum(data.sample_sizes) - data.sample_sizes
-    sizes = first_unit, data.sample_sizes, data.population_sizes, np.arange(len(data.areas))
-    survey = Survey(data.values, data.domain, data.stratum, *sizes, calibration)
+    calibration = (
+        None if calibrate is None else read_calibration(calibrate, microdata, data.rows, totals)
+    )
+    survey = survey_of(data, calibration)
     found = DomainEstimates(*_estimate(bool(pooled), survey))
     return DirectEstimates(
         _table(data.areas, list(named), found), tuple(named), survey, bool(pooled)

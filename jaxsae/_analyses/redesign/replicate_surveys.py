@@ -48,7 +48,7 @@ class _Resample:
             kept[f"present{number}"] = present
             kept[f"means{number}"] = jnp.where(present[:, None], found.means, 0)
             if number == self.response[0]:
-                alone = survey._replace(values=survey.values[:, self.response[1], None])
+                alone = survey._replace(values=survey.values[self.response[1], None])
                 variances = estimate_domains(alone, counts, pooled=pooled).covariances[:, 0, 0]
                 kept["variances"] = jnp.where(present, variances, 0)
         return Replicate(jnp.array(True), {}, kept)
@@ -65,7 +65,7 @@ def resample(
     places = {name: (i, j) for i, it in enumerate(samples) for j, name in enumerate(it.variables)}
     kernel = _Resample(tuple(it._pooled for it in samples), places[table.response])
     surveys = [it._survey for it in samples]
-    footprint = sum(survey.values.size for survey in surveys) // 4
+    footprint = sum(survey.values.size for survey in surveys) // 8
     kept = run(Job(kernel, surveys, footprint + 1, seed), count, "Resampling", execution).kept
 
     def by_area(number: int, values: np.ndarray) -> np.ndarray:
