@@ -41,6 +41,22 @@ def test_results_go_to_standard_output_and_codes_stay_text(tmp_path):
     assert "sigma2_v" in result.stderr
 
 
+def test_a_saved_file_and_its_covariates_give_the_clean_result(tmp_path):
+    table = areas()
+    direct = table[["area", "y", "se"]].set_axis([" Area", "Y ", "SE"], axis=1)
+    text = direct.to_csv(index=False, sep=";", decimal=",")
+    (tmp_path / "in.csv").write_text(f"Table 1\n\n{text}\nSource: synthetic", encoding="utf-16")
+    table[["area", "x1", "x2"]][::-1].rename(columns=str.upper).to_parquet(tmp_path / "x.parquet")
+    result = jaxsae(
+        *["fit", tmp_path / "in.csv", "--formula", FORMULA, "--area", "area", "--se", "se"],
+        *["--covariates", tmp_path / "x.parquet", "--out", tmp_path / "out.xlsx"],
+    )
+    assert result.exit_code == 0, result.stderr
+    found = pd.read_excel(tmp_path / "out.xlsx")
+    assert list(found["area"]) == list(table["area"])
+    assert_holds(found, dense.fay_herriot(*arrays(table))._asdict(), 1e-7)
+
+
 def test_counties_with_a_bootstrap(shared, tmp_path):
     result = jaxsae(
         *["fit", shared / "data" / "acs_county_2018.csv", "--area", "fips", "--se", "poverty_se"],
@@ -62,6 +78,9 @@ def test_counties_with_a_bootstrap(shared, tmp_path):
         (["--model", "dynamic"], "needs --time"),
         (["--method", "best"], "method must be"),
         (["--out", "no/such/folder/out.csv"], "Cannot write"),
+        (["--out", "out.docx"], "must end in one of .csv"),
+        (["--report", "no/such/folder/report.html"], "Cannot write"),
+        (["--sheet", "2"], "takes no --sheet."),
     ],
 )
 def test_bad_input_exits_2_with_its_cause(tmp_path, options, message):

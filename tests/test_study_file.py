@@ -56,6 +56,16 @@ def test_the_fitted_model_inherits_what_it_does_not_replace(tmp_path):
     assert (arguments["fitted"]._table.sampling == 4).all()
 
 
+def test_the_data_is_read_with_the_options_of_its_file(tmp_path):
+    table = areas().rename(columns=str.upper)
+    table.loc[0, "Y"] = -999
+    table[["AREA", "X2"]].to_csv(tmp_path / "more.csv", index=False)
+    text = TRUTH + MODEL + 'missing = [-999]\ncovariates = "more.csv"\n'
+    arguments, files = read_study(write(tmp_path, text, table.drop(columns="X2")))
+    assert pd.isna(arguments["model"]._table.direct).sum() == 1
+    assert {file.name for file in files} == {"areas.csv", "more.csv"}
+
+
 def test_a_contrast_names_times_as_the_table_does(tmp_path):
     table = pd.concat([areas(year).assign(year=year) for year in (2020, 2021, 2022)])
     text = "contrast = {2022 = 1, 2021 = -1}\n" + MODEL + 'type = "rao-yu"\ntime = "year"\n'

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+import jaxsae
 from jaxsae._errors import InputError, JaxsaeWarning
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def in_flags(message: str, options: Collection[str]) -> str:
             return match[0]
         return f"--{match[1].replace('_', '-')} {match[2] or ''}".strip()
 
-    return re.sub(r'\b([a-z_]+)=(?:"(\w+)"|(?![\w\'(.-])|(?=\.(?: |$)))', respell, message)
+    return re.sub(r'\b([a-z_]+)=(?:"([\w.,]+)"|(?![\w\'(.-])|(?=\.(?: |$)))', respell, message)
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
@@ -56,7 +57,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-def require_writable(out: Path | None, *inputs: Path) -> None:
+def require_writable(out: Path | None, *inputs: Path | None) -> None:
     """Refuse a bad destination before a long run, not after it."""
     if out is None:
         return
@@ -64,15 +65,32 @@ def require_writable(out: Path | None, *inputs: Path) -> None:
         raise InputError(f"Cannot write {out}: it is a folder.")
     if not out.exists() and not os.access(out.parent, os.W_OK):
         raise InputError(f"Cannot write {out}: {out.parent} is not a writable folder.")
-    if out.is_file() and any(path.exists() and out.samefile(path) for path in inputs):
+    if out.is_file() and any(path and path.exists() and out.samefile(path) for path in inputs):
         raise InputError(f"{out} is an input file, and would be overwritten. Choose another name.")
 
 
+def require_destinations(out: Path | None, report: Path | None, *inputs: Path | None) -> None:
+    from jaxsae._files import require_format
+
+    require_writable(out, *inputs)
+    require_writable(report, *inputs)
+    if out is not None:
+        require_format(out)
+        if report is not None and report.resolve() == out.resolve():
+            raise InputError("Give out= and report= different files.")
+
+
+def write_report(result: Any, path: Path | None, **options: Any) -> None:
+    if path is not None:
+        jaxsae.report(result, path, **options)
+        say(f"Wrote the report to {path}")
+
+
 def emit(table: "pd.DataFrame", out: Path | None) -> None:
-    from jaxsae._tables import write_csv
+    from jaxsae._files import write_table, write_text
 
     if out is None:
-        table.to_csv(sys.stdout, index=False, lineterminator="\n")
+        write_text(table, sys.stdout)
     else:
-        write_csv(table, out)
+        write_table(table, out)
         say(f"Wrote {len(table):,} rows to {out}")

@@ -7,10 +7,12 @@ from typer import Option
 
 import jaxsae
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_writable, say
+from jaxsae._cli.console import emit, require_destinations, say, write_report
+from jaxsae._cli.files import Reader, columns_of, with_reader
 from jaxsae._errors import InputError
 
 
+@with_reader
 def discontinuity(
     file: shared.File,
     formula: Annotated[str, Option(help='The alternative survey, as in "new ~ old + x".')],
@@ -51,18 +53,23 @@ def discontinuity(
     zero_variance: shared.ZeroVariance = "exact",
     seed: shared.Seed = 0,
     out: shared.Out = None,
+    report: shared.Report = None,
+    *,
+    reader: Reader,
 ) -> None:
     """Estimate each area's break between a regular and an alternative survey."""
-    from jaxsae._tables import read_csv
-
     if compare and adjust is not None:
         raise InputError("Choose one of compare= and adjust=: each replaces the output.")
-    require_writable(out, file, *(path for path in (replicate_estimates, adjust) if path))
-    table, replicates, series = (
-        None if path is None else read_csv(path, text_columns=[area])
-        for path in (file, replicate_estimates, adjust)
-    )
+    require_destinations(out, report, file, reader.covariates, replicate_estimates, adjust)
     pairs = shared.groups("covariate_covariance", covariate_covariance, "old:x:old_cov_x")
+    noisy = shared.groups("covariate_se", covariate_se, "x:x_se")
+    names = [regular, regular_se, se, variance, moe, weights, adjust_value, adjust_se, "replicate"]
+    names += [*columns_of(formula), *(name for group in (*pairs, *noisy) for name in group)]
+    table = reader.read(file, area=area, names=names)
+    replicates, series = (
+        None if path is None else reader.read_companion(path, area, names)
+        for path in (replicate_estimates, adjust)
+    )
     common: dict[str, Any] = {
         "area": area,
         "regular": regular,
@@ -72,9 +79,7 @@ def discontinuity(
         "variance": variance,
         "moe": moe,
         "moe_level": moe_level,
-        "covariate_se": {
-            it[0]: it[1] for it in shared.groups("covariate_se", covariate_se, "x:x_se")
-        },
+        "covariate_se": {it[0]: it[1] for it in noisy},
         "covariate_covariance": {(first, second): column for first, second, column in pairs},
         "covariance": covariance,
         "coefficients": coefficients,
@@ -103,3 +108,4 @@ def discontinuity(
         emit(result.adjust(series, method=adjust_method, **columns), out)
     else:
         emit(result.estimates, out)
+    write_report(result, report)

@@ -6,13 +6,15 @@ from typer import Option
 
 import jaxsae
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_writable, say
+from jaxsae._cli.console import emit, require_destinations, say, write_report
+from jaxsae._cli.files import Reader, columns_of, with_reader
 from jaxsae._cli.models import ModelName, build_model
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@with_reader
 def fit(
     file: shared.File,
     formula: shared.Formula,
@@ -21,6 +23,9 @@ def fit(
     variance: shared.Variance = None,
     moe: shared.Moe = None,
     moe_level: shared.MoeLevel = 0.90,
+    transform: shared.Transform = None,
+    effective_sample_size: shared.EffectiveSampleSize = None,
+    rate_base: shared.RateBase = None,
     model: shared.Model = ModelName.FAY_HERRIOT,
     time: shared.Time = None,
     outcome: shared.Outcome = None,
@@ -51,21 +56,26 @@ def fit(
     ] = None,
     seed: shared.Seed = 0,
     out: shared.Out = None,
+    report: shared.Report = None,
+    *,
+    reader: Reader,
 ) -> None:
     """Fit a model, and write every row's estimate with its mean squared error."""
-    from jaxsae._tables import read_csv
-
-    require_writable(out, file)
+    require_destinations(out, report, file, reader.covariates)
     weights = shared.weights("contrast", contrast)
+    names = [se, variance, moe, effective_sample_size, outcome_correlation, *columns_of(formula)]
     fitted = build_model(
         model,
         formula,
-        read_csv(file, text_columns=[name for name in (area, outcome) if name is not None]),
+        reader.read(file, area=area, outcome=outcome, times=[time], names=names),
         area=area,
         se=se,
         variance=variance,
         moe=moe,
         moe_level=moe_level,
+        transform=transform,
+        effective_sample_size=effective_sample_size,
+        rate_base=rate_base,
         time=time,
         outcome=outcome,
         covariance=covariance,
@@ -88,11 +98,14 @@ def fit(
     )
     say(fitted.summary().without_notes() + "\n")
     estimates = fitted.estimates if weights is None else fitted.contrast(weights)
+    extras = {}
     if bootstrap is not None:
         result = jaxsae.bootstrap(fitted, replicates=bootstrap, seed=seed, contrast=weights)
         say(result.summary().without_notes() + "\n")
         estimates = _with_bootstrap(estimates, result.estimates)
+        extras["bootstrap"] = result
     emit(estimates, out)
+    write_report(fitted, report, **extras)
 
 
 def _with_bootstrap(estimates: "pd.DataFrame", bootstrap: "pd.DataFrame") -> "pd.DataFrame":

@@ -8,7 +8,9 @@ from typer import Argument, Option
 from jaxsae._cli.models import ModelName
 from jaxsae._errors import InputError
 
-File = Annotated[Path, Argument(help="A CSV file with a row for each area (and time or outcome).")]
+File = Annotated[
+    Path, Argument(help="A CSV, xlsx, Parquet, Stata, SPSS or SAS file with a row for each area.")
+]
 Formula = Annotated[str, Option(help='Such as "y ~ x + C(region)". It is run as code.')]
 Area = Annotated[str, Option(help="The column of area codes; they are kept as text.")]
 Se = Annotated[str | None, Option(help="The column of standard errors.")]
@@ -27,7 +29,13 @@ SamplingCorrelation = Annotated[
     str | None, Option(help="Of the sampling errors at lag 1, 2, ..., as in 0.35,0.1.")
 ]
 Seed = Annotated[int, Option(min=0, help="The seed of the random numbers.")]
-Out = Annotated[Path | None, Option(help="Write the results to this CSV file.")]
+Out = Annotated[
+    Path | None, Option(help="Write the results to a .csv, .tsv, .xlsx or .parquet file.")
+]
+Report = Annotated[Path | None, Option(help="Also write a report to this HTML file.")]
+Transform = Annotated[str | None, Option(help="Model a log, logit or arcsine scale.")]
+EffectiveSampleSize = Annotated[str | None, Option(help="The column of effective sample sizes.")]
+RateBase = Annotated[float | None, Option(help="What rates are out of: 100 for percentages.")]
 
 
 def numbers(option: str, text: str | None) -> list[float] | None:

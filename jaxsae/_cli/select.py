@@ -7,10 +7,12 @@ from typer import Option
 
 import jaxsae
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_writable, say
+from jaxsae._cli.console import emit, require_destinations, say, write_report
+from jaxsae._cli.files import Reader, columns_of, with_reader
 from jaxsae._cli.models import ModelName, checked_options, class_of
 
 
+@with_reader
 def select(
     file: shared.File,
     formula: Annotated[str, Option(help='Where the search starts, as in "y ~ 1".')],
@@ -29,6 +31,9 @@ def select(
     reference: Annotated[str | None, Option(help="The reference edition.")] = None,
     components: Annotated[int | None, Option(help="Offer this many principal components.")] = None,
     max_terms: Annotated[int | None, Option(help="Stop after this many steps.")] = None,
+    transform: shared.Transform = None,
+    effective_sample_size: shared.EffectiveSampleSize = None,
+    rate_base: shared.RateBase = None,
     model: shared.Model = ModelName.FAY_HERRIOT,
     time: shared.Time = None,
     outcome: shared.Outcome = None,
@@ -38,18 +43,17 @@ def select(
     zero_variance: shared.ZeroVariance = "exact",
     seed: shared.Seed = 0,
     out: shared.Out = None,
+    report: shared.Report = None,
+    *,
+    reader: Reader,
 ) -> None:
     """Choose covariates step by step, and write the path."""
-    from jaxsae._tables import read_csv
-
-    require_writable(out, file)
-    table = read_csv(file, text_columns=[name for name in (area, outcome) if name is not None])
-    # A comma inside brackets belongs to a term, as in bs(x, df=3).
-    terms = [
-        term.strip()
-        for text in candidates
-        for term in ([text] if text in table else re.split(r",(?![^(]*\))", text))
-    ]
+    require_destinations(out, report, file, reader.covariates)
+    offered = [*candidates, *(term for text in candidates for term in _terms(text))]
+    names = [se, variance, moe, effective_sample_size, *columns_of(formula), *offered]
+    names += [name for term in offered for name in columns_of(f"_ ~ {term}")]
+    table = reader.read(file, area=area, outcome=outcome, times=[time, edition], names=names)
+    terms = [term for text in candidates for term in ([text] if text in table else _terms(text))]
     options = checked_options(
         model,
         area=area,
@@ -57,6 +61,9 @@ def select(
         variance=variance,
         moe=moe,
         moe_level=moe_level,
+        transform=transform,
+        effective_sample_size=effective_sample_size,
+        rate_base=rate_base,
         time=time,
         outcome=outcome,
         sampling_correlation=shared.numbers("sampling_correlation", sampling_correlation),
@@ -81,3 +88,9 @@ def select(
     )
     say(result.summary().without_notes() + "\n")
     emit(result.path, out)
+    write_report(result, report)
+
+
+def _terms(text: str) -> list[str]:
+    """A comma inside brackets belongs to a term, as in bs(x, df=3)."""
+    return [term.strip() for term in re.split(r",(?![^(]*\))", text)]

@@ -6,7 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxsae
-from jaxsae._cli.console import emit, require_writable, say
+from jaxsae._cli import options as shared
+from jaxsae._cli.console import emit, require_destinations, require_writable, say, write_report
 from jaxsae._cli.study_file import read_study
 from jaxsae._errors import InputError
 
@@ -14,11 +15,12 @@ from jaxsae._errors import InputError
 def simulate(
     study: Annotated[Path, Argument(help="A TOML file that describes the study.")],
     out: Annotated[
-        Path | None, Option(help="Write every table to this folder, and not `overall` to stdout.")
+        Path | None, Option(help="A folder for every table, or a .csv or .xlsx file for `overall`.")
     ] = None,
     checkpoint: Annotated[
         Path | None, Option(help="Save progress in this folder, and resume from it.")
     ] = None,
+    report: shared.Report = None,
 ) -> None:
     """Run a simulation study from a file."""
     from jaxsae._analyses.simulation import TABLES
@@ -26,17 +28,22 @@ def simulate(
     arguments, data_files = read_study(study)
     if checkpoint is not None:
         arguments["checkpoint"] = checkpoint
-    if out is not None:
+    is_folder = out is not None and (out.is_dir() or not out.suffix[1:].isalpha())
+    if out is None or not is_folder:
+        require_destinations(out, report, study, *data_files)
+    else:
         try:
             out.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise InputError(f"Cannot make the folder {out}: {error.strerror}.") from None
         for name in TABLES:
             require_writable(out / f"{name}.csv", *data_files)
+        require_writable(report, study, *data_files)
     result = jaxsae.simulate(**arguments)
     say(result.summary().without_notes() + "\n")
-    if out is None:
-        emit(result.overall, None)
-        return
-    for name in TABLES:
-        emit(getattr(result, name), out / f"{name}.csv")
+    if out is None or not is_folder:
+        emit(result.overall, out)
+    else:
+        for name in TABLES:
+            emit(getattr(result, name), out / f"{name}.csv")
+    write_report(result, report)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxsae._cli.files import Reader, columns_of
 from jaxsae._cli.models import ModelName, build_model
 from jaxsae._errors import InputError
 
@@ -16,10 +17,18 @@ Kinds = Mapping[str, tuple[type, ...]]
 _TEXT, _TEXTS, _NUMBER, _WHOLE, _TABLE = (str,), (str, list), (int, float), (int,), (dict,)
 _NAMES = {str: "text", list: "a list", int: "a whole number", float: "a number", dict: "a table"}
 
+_FILE_KEYS: Kinds = {
+    **dict.fromkeys(["encoding", "delimiter", "decimal", "date_order", "covariates"], _TEXT),
+    "sheet": (str, int),
+    "header_row": _WHOLE,
+    "missing": (list, str, *_NUMBER),
+}
 _MODEL_KEYS: Kinds = {
+    **_FILE_KEYS,
+    **dict.fromkeys(["transform", "effective_sample_size"], _TEXT),
     **dict.fromkeys(["data", "type", "formula", "area", "time", "outcome", "covariance"], _TEXT),
     **dict.fromkeys(["se", "variance", "moe", "missing_covariates", "zero_variance"], _TEXT),
-    **dict.fromkeys(["moe_level", "rho"], _NUMBER),
+    **dict.fromkeys(["moe_level", "rho", "rate_base"], _NUMBER),
     **dict.fromkeys(["rho_bounds", "sampling_correlation"], (list,)),
     "outcome_correlation": (*_NUMBER, str),
 }
@@ -65,16 +74,21 @@ def _check(table: Mapping[str, Any], kinds: Kinds, needed: list[str], place: str
 
 
 def _table(keys: Mapping[str, Any]) -> Any:
-    from jaxsae._tables import read_csv
-
-    text_columns = [keys[key] for key in ("area", "outcome") if key in keys]
-    return read_csv(keys["data"], text_columns=text_columns)
+    columns = "se", "variance", "moe", "effective_sample_size", "outcome_correlation"
+    names = [keys[key] for key in columns if isinstance(keys.get(key), str)]
+    return Reader(**{key: keys[key] for key in _FILE_KEYS if key in keys}).read(
+        keys["data"],
+        area=keys["area"],
+        outcome=keys.get("outcome"),
+        times=[keys.get("time")],
+        names=[*names, *columns_of(keys["formula"])],
+    )
 
 
 def _model(keys: Mapping[str, Any], table: Any) -> "Model":
     from jaxsae._tables import require_choice
 
-    options = {key: value for key, value in keys.items() if key != "data"}
+    options = {key: value for key, value in keys.items() if key not in ("data", *_FILE_KEYS)}
     name = options.pop("type", ModelName.FAY_HERRIOT)
     require_choice("type", name, [str(it) for it in ModelName])
     try:
@@ -86,6 +100,8 @@ def _model(keys: Mapping[str, Any], table: Any) -> "Model":
 def _inherited(true: Mapping[str, Any], fitted: Mapping[str, Any]) -> dict[str, Any]:
     """The true model's keys, but for those that the fitted model's own keys rule out."""
     dropped = ["covariance", "rho", "rho_bounds"] if "type" in fitted else []
+    if "data" in fitted:
+        dropped += [key for key in _FILE_KEYS if key not in ("missing", "covariates")]
     if fitted.keys() & {"se", "variance", "moe"}:
         dropped += _SAMPLING_ERROR_KEYS
     return {key: value for key, value in true.items() if key not in dropped} | dict(fitted)
@@ -109,8 +125,11 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
     if "fitted" in study:
         _check(study["fitted"], _MODEL_KEYS, [], f"[fitted] of {path}")
         models["fitted"] = _inherited(study["model"], study["fitted"])
+    files = []
     for role, keys in models.items():
-        keys["data"] = path.parent / Path(keys["data"]).expanduser()
+        for key in keys.keys() & {"data", "covariates"}:
+            keys[key] = path.parent / Path(keys[key]).expanduser()
+            files.append(keys[key])
         study[role] = _model(keys, table := _table(keys))
         if role == "model" and "contrast" in study and "time" in keys:
             times = {str(it): it for it in table[keys["time"]]}  # TOML keys are always text
@@ -119,4 +138,4 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
         study["model"] = study["model"].fit(study.pop("from_fit"))
     if "checkpoint" in study:
         study["checkpoint"] = path.parent / Path(study["checkpoint"]).expanduser()
-    return study, [keys["data"] for keys in models.values()]
+    return study, files

@@ -1,7 +1,6 @@
 """Long tables in, arrays out, and back again. Nothing here knows of JAX."""
 
 from jaxsae._tables.area_table import AreaTable, build_table
-from jaxsae._tables.files import read_csv, write_csv
 from jaxsae._tables.layout import MAX_CELLS
 from jaxsae._tables.messages import (
     name_labels,
@@ -19,10 +18,8 @@ __all__ = [
     "build_table",
     "name_labels",
     "name_rows",
-    "read_csv",
     "read_target",
     "require_choice",
     "require_count",
     "require_seed",
-    "write_csv",
 ]

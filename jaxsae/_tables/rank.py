@@ -1,21 +1,58 @@
 """Whether the rows with a direct estimate determine every coefficient."""
 
+import math
+import re
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError
-from jaxsae._tables.design import Design
+from jaxsae._tables.columns import is_numeric
+from jaxsae._tables.design import Covariate, Design
+from jaxsae._tables.formula import Side
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Mask, count, name_labels, show
 
 # Columns of unit length are collinear when a combination of them is down at rounding error.
 # The usual 1e-7 would refuse a year beside its square.
 _SINGULAR = 3e-13
+_MAX_COEFFICIENTS = 2000
+_MAX_ENTRIES = 500_000_000  # of the model matrix: 4 GB
+
+
+def require_small_design(side: Side, covariates: dict[str, Covariate], layout: Layout) -> None:
+    """Refuse a model matrix that would fill the memory, before it is built."""
+    widths = [
+        math.prod(_least_width(factor, covariates, layout.usable) for factor in term.factors)
+        for term in side.terms
+    ]
+    _require_few_coefficients(sum(widths), int(layout.usable.sum()))
+
+
+def _least_width(factor: Any, covariates: dict[str, Covariate], usable: Mask) -> int:
+    wrapped = re.fullmatch(r"C\(`?(.*?)`?(?:,.*)?\)", factor.expr)
+    if (covariate := covariates.get(wrapped[1] if wrapped else factor.expr)) is None:
+        return 1
+    if not wrapped and is_numeric(covariate.values.infer_objects()):
+        return 1
+    levels = covariate.values[usable].nunique()
+    # A factor that has too many levels by itself gets its own message later.
+    return levels - 1 if 1 < levels <= _MAX_COEFFICIENTS else 1
+
+
+def _require_few_coefficients(coefficients: int, rows: int) -> None:
+    if coefficients > (limit := min(_MAX_COEFFICIENTS, _MAX_ENTRIES // max(rows, 1))):
+        raise InputError(
+            f"The formula has at least {coefficients:,} coefficients; with {count(rows, 'row')} "
+            f"the limit is {limit:,}. Use fewer terms or interactions, or merge levels."
+        )
 
 
 def require_estimable(design: Design, observed: Mask, layout: Layout) -> None:
     """Refuse a model that the observed rows cannot identify. `observed` is by input row."""
     _require_estimates(observed, layout)
+    _require_few_coefficients(len(design.terms), len(design.rows))
     sampled = observed[design.rows]
     matrix = design.matrix[sampled]
     if len(matrix) <= len(design.terms):

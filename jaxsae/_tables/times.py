@@ -1,5 +1,6 @@
 """The order of time labels, and their positions on a regular grid."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +9,10 @@ import pandas as pd
 from jaxsae._errors import InputError, warn
 from jaxsae._tables.columns import parse_numbers
 from jaxsae._tables.messages import Floats, Integers, name_labels, show
+from jaxsae._tables.periods import count_periods
 
 _GRID_TOLERANCE = 1e-6  # in steps
+_LAST_YEAR = 3000  # shorter periods, counted from the year 0, are past it
 
 
 class TimeGrid(NamedTuple):
@@ -31,7 +34,24 @@ def place_times(labels: pd.Index, column: str) -> TimeGrid:
         return _counted_grid(np.array([period.ordinal for period in labels]))
     if labels.inferred_type in ("datetime64", "datetime", "date"):
         return _counted_grid(_count_dates(labels))
+    if labels.inferred_type == "string" and np.isnan(parse_numbers(labels)).any():
+        return _written_grid(labels, column) or _numeric_grid(labels, column)
     return _numeric_grid(labels, column)
+
+
+def _written_grid(labels: pd.Index, column: str) -> TimeGrid | None:
+    """The grid of periods or ISO dates that are written as text."""
+    if all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels):
+        dates = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=True)
+        _require_distinct_numbers(np.asarray((dates - dates.min()).total_seconds()), labels, column)
+        return _counted_grid(_count_dates(pd.Index([pd.Timestamp(it) for it in labels])))
+    if (periods := count_periods(labels, column)) is None:
+        return None
+    counts = np.array(periods)
+    _require_distinct_numbers(counts.astype(float), labels, column)
+    grid = _counted_grid(counts)
+    are_years = counts.max() < _LAST_YEAR  # so that 2019JJ00 has the value of 2019
+    return grid._replace(values=counts[grid.order].astype(float)) if are_years else grid
 
 
 def _has_own_spacing(categories: pd.Index) -> bool:
@@ -68,8 +88,24 @@ def _numeric_grid(labels: pd.Index, column: str) -> TimeGrid:
     values = numbers[order]
     if (values != np.round(values)).any() or np.abs(values).max() > 2**53:
         return TimeGrid(order, _fractional_positions(values), values)
+    if (months := _months_of_serials(values, column)) is not None:
+        return _counted_grid(months)._replace(order=order)
     _warn_of_packed_dates(values, column)
     return TimeGrid(order, _counted_grid(values.astype(np.int64)).positions, values)
+
+
+def _months_of_serials(values: Floats, column: str) -> Integers | None:
+    """A spreadsheet's day numbers for 1954 to 2064, if all of them start or end a month."""
+    if len(values) < 3 or values[0] < 20_000 or values[-1] > 60_000:
+        return None
+    dates = pd.to_datetime(values, unit="D", origin="1899-12-30")
+    if not (dates.is_month_start.all() or dates.is_month_end.all()):
+        return None
+    warn(
+        f"Time column {show(column)} is read as a spreadsheet's day numbers: {values[0]:.0f} is "
+        f"{dates[0].date()}. Format the column as dates to confirm this."
+    )
+    return _count_dates(dates)
 
 
 def _fractional_positions(values: Floats) -> Floats | None:
@@ -83,8 +119,8 @@ def _require_distinct_numbers(numbers: Floats, labels: pd.Index, column: str) ->
     if (unread := ~np.isfinite(numbers)).any():
         raise InputError(
             f"Time column {show(column)} has {name_labels(labels[unread])}, whose order and "
-            "spacing are unknown. Use numbers, dates (pandas.to_datetime), pandas Periods or "
-            "an ordered categorical."
+            "spacing are unknown. Write years, 2019Q1, 2019-03 or 2019-03-31, or use pandas "
+            "dates, Periods or an ordered categorical."
         )
     if (same := pd.Index(numbers).duplicated(keep=False)).any():
         raise InputError(
@@ -101,5 +137,6 @@ def _warn_of_packed_dates(values: Floats, column: str) -> None:
         if calendar.all() and np.ptp(month) > 0 and (np.ptp(years) > 0 or pattern == "YYYYMMDD"):
             warn(
                 f"Time column {show(column)} looks like {pattern} codes but is read as plain "
-                "numbers, which puts false gaps between periods. Use dates or pandas Periods."
+                "numbers, which puts false gaps between periods. Write them as 2019-03 or "
+                "2019-03-31."
             )

@@ -1,0 +1,86 @@
+"""The flags that say how to read a file, declared once for every command and the study file."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from jaxsae._errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reader:
+    sheet: Annotated[str | None, Option(help="The workbook's sheet: a name or a number.")] = None
+    encoding: Annotated[str | None, Option(help="The code page, such as cp1250.")] = None
+    delimiter: Annotated[str | None, Option(help="The character between fields, or tab.")] = None
+    decimal: Annotated[str | None, Option(help="The decimal mark: a point or a comma.")] = None
+    date_order: Annotated[str | None, Option(help="dmy or mdy, for dates like 01/02/2024.")] = None
+    header_row: Annotated[int | None, Option(help="The line that names the columns.")] = None
+    missing: Annotated[
+        list[str] | None, Option(help="A code for a missing value, such as -999. Repeatable.")
+    ] = None
+    covariates: Annotated[
+        Path | None, Option(help="A file of further columns, joined on the area.")
+    ] = None
+
+    def read(
+        self,
+        path: Path,
+        *,
+        area: str,
+        outcome: str | None = None,
+        times: Iterable[str | None] = (),
+        names: Iterable[str | None] = (),
+    ) -> "pd.DataFrame":
+        """The table, with its columns spelt as the keys and the other `names` are."""
+        from jaxsae._files import read_table, respell
+
+        keys = [key for key in (area, outcome, *times) if key is not None]
+        table = read_table(
+            path,
+            **(vars(self) | {"missing": self.missing or ()}),
+            text_columns=[key for key in (area, outcome) if key is not None],
+            on=() if self.covariates is None else keys,
+        )
+        return respell(table, [*keys, *filter(None, names)])
+
+    def read_companion(self, path: Path, area: str, names: Iterable[str | None]) -> "pd.DataFrame":
+        from jaxsae._files import read_companion, respell
+
+        options = {name: getattr(self, name) for name in ("encoding", "decimal", "date_order")}
+        table = read_companion(path, area, missing=self.missing or (), **options)
+        return respell(table, filter(None, names))
+
+
+def with_reader(function: Callable[..., None]) -> Callable[..., None]:
+    """Show a command's `reader` parameter as the flags that make one."""
+    flags = inspect.signature(Reader).parameters
+    own = [it for it in inspect.signature(function).parameters.values() if it.name != "reader"]
+    parameters = [*own, *flags.values()]
+
+    @functools.wraps(function)
+    def command(**arguments: Any) -> None:
+        reader = Reader(**{name: arguments.pop(name) for name in flags})
+        function(reader=reader, **arguments)
+
+    vars(command)["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {it.name: it.annotation for it in parameters}
+    return command
+
+
+def columns_of(formula: str) -> list[str]:
+    """The names that a formula reads. One that cannot be parsed is the model's to refuse."""
+    from jaxsae._tables.formula import parse_formula
+
+    with suppress(InputError):
+        parsed = parse_formula(formula)
+        return [use.name for use in (*parsed.left.uses, *parsed.right.uses) if use.name != "np"]
+    return []

@@ -1,0 +1,71 @@
+"""Delimited text to rows of cells."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+
+from jaxsae._errors import InputError
+from jaxsae._files.grid import Row
+from jaxsae._files.limits import require_within
+
+_DELIMITERS = "\t;|,"  # the comma loses a tie, since it also occurs inside numbers
+_DECLARED = re.compile(r'"?sep=(.)"?[,;]*(?=[\r\n])', re.IGNORECASE)
+
+
+def prepare_text(text: str, delimiter: str | None, path: object) -> tuple[str, str]:
+    """The text as `split_text` needs it, and its delimiter."""
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if not text or text.isspace():
+        raise InputError(f"{path} is empty.")
+    if declared := _DECLARED.match(text):
+        text, delimiter = text[declared.end() :], delimiter or declared[1]
+    delimiter = _checked(delimiter) if delimiter is not None else _detect(text[:500_000], path)
+    require_within(path, max(text.count("\n"), text.count("\r")) - 1, "rows")
+    require_within(path, text.count(delimiter), "cells of text")
+    # The csv module allows spaces before an opening quote, but not after a closing one.
+    if delimiter != " " and re.search(f'" +(?:{re.escape(delimiter)}|\r|$)', text, re.MULTILINE):
+        text = re.sub(r'("[^"]*") *', r"\1", text)
+    return text, delimiter
+
+
+def _checked(delimiter: str) -> str:
+    delimiter = "\t" if delimiter in ("tab", r"\t") else delimiter
+    if not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n':
+        raise InputError(f"delimiter= must be one character or tab, not {delimiter!r}.")
+    return delimiter
+
+
+def _detect(head: str, path: object) -> str:
+    """The delimiter that splits most lines into one same number of fields."""
+    agreeing = {delimiter: _agreeing_lines(head, delimiter) for delimiter in _DELIMITERS}
+    if not any(agreeing.values()):
+        raise InputError(
+            f"{path} has no columns separated by commas, semicolons or tabs. "
+            "Name what separates them with delimiter=."
+        )
+    return max(agreeing, key=agreeing.__getitem__)
+
+
+def _agreeing_lines(head: str, delimiter: str) -> int:
+    lines = re.split(r"[\r\n]+", re.sub(r'"[^"]*"', "", head))
+    counts = Counter(line.count(delimiter) for line in islice(lines, 200) if delimiter in line)
+    return max(counts.values(), default=0)
+
+
+def split_text(text: str, delimiter: str, path: object) -> Iterator[Row]:
+    """The rows that are not blank."""
+    source = io.StringIO(text, newline="")
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = 1
+    try:
+        for fields in reader:
+            if any(cells := tuple(map(str.strip, fields))):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"Line {line} of {path} is not valid CSV ({error}). Check its quotes."
+        ) from None

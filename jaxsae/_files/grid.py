@@ -1,0 +1,146 @@
+"""Finding the table among a sheet's titles, labels and footnotes."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsae._errors import InputError, warn
+from jaxsae._tables.messages import count
+
+Cells = tuple[str, ...]
+Row = tuple[int, Cells]  # with its line number, from 1
+
+_SEARCHED = 200  # rows that decide where the header is
+_NUMBER = re.compile(r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)?")
+_YEAR = re.compile(r"(?:19|20)\d\d")
+_NOTE = re.compile(r"[*#©†¹²³]|\(?\w\)\s|[^:]{1,30}:(?:\s|$)|(?:foot)?notes?\b", re.IGNORECASE)
+_UNIT = re.compile(r"[-%$€£]?|\(.*\)|\[.*\]")
+_TOTAL = re.compile(r"(?:grand )?(?:total|totaal|totale|insgesamt|sum):?", re.IGNORECASE)
+
+
+class Grid(NamedTuple):
+    header: list[str]
+    lines: Sequence[int]
+    columns: list[list[str] | NDArray[Any]]  # cells, or numbers that are already parsed
+
+
+def find_table(rows: list[Row], header_row: int | None, path: object) -> Grid:
+    """`rows` are those that are not blank."""
+    if not rows:
+        raise InputError(f"{path} is empty.")
+    start = find_header(rows, path) if header_row is None else _locate(rows, header_row, path)
+    header, body = rows[start][1], rows[start + 1 :]
+    _require_one_table(header, body, path)
+    if body and _describes_columns(body[0][1], header):
+        body = body[1:]
+    body = _without_notes(body, header)
+    if not body:
+        raise InputError(f"{path} has a header but no rows.")
+    check_last_row(body[-1], path)
+    return _grid(header, body, path)
+
+
+def check_last_row(row: Row, path: object) -> None:
+    if _TOTAL.fullmatch(row[1][0]):
+        warn(f"Line {row[0]} of {path} looks like a total. Remove it unless it is an area.")
+
+
+def _filled(cells: Cells) -> list[int]:
+    return [place for place, cell in enumerate(cells) if cell]
+
+
+def _locate(rows: list[Row], header_row: int, path: object) -> int:
+    for place, (line, _) in enumerate(rows):
+        if line == header_row:
+            return place
+    raise InputError(f"Line {header_row} of {path} is empty. Check header_row=.")
+
+
+def find_header(rows: list[Row], path: object) -> int:
+    """The first row with a name over every column in use; R leaves the first one unnamed."""
+    filled = [_filled(cells) for _, cells in rows[:_SEARCHED]]
+    wide = [places for places in filled if len(places) > 1]
+    uses = Counter(place for places in wide for place in places)
+    used = sorted(place for place, times in uses.items() if times > max(len(wide) / 2, 1))
+    for start, places in enumerate(filled):
+        if len(places) > 1 and set(used[1:]) <= set(places):
+            _require_names(rows[start], path)
+            return start
+    return 0
+
+
+def _numbers(cells: Cells) -> list[str]:
+    return [cell for cell in cells if _NUMBER.fullmatch(cell) and not _YEAR.fullmatch(cell)]
+
+
+def _require_names(row: Row, path: object) -> None:
+    if numbers := _numbers(row[1]):
+        raise InputError(
+            f"Cannot find the header of {path}: line {row[0]} is the first with a field for every "
+            f"column, but holds the number {numbers[0]}. Name every column, or give the header's "
+            "line with header_row=."
+        )
+
+
+def _require_one_table(header: Cells, body: list[Row], path: object) -> None:
+    if again := [line for line, cells in body if cells == header]:
+        raise InputError(
+            f"{path} stacks {len(again) + 1} tables: its header comes again on line {again[0]}. "
+            "Make them one table, with a column for what tells them apart, such as the year."
+        )
+
+
+def _describes_columns(cells: Cells, header: Cells) -> bool:
+    """The second row of data.census.gov, or a row of units."""
+    if "GEO_ID" in map(str.upper, header) and cells[0] in ("Geography", "id"):
+        return True
+    return all(map(_UNIT.fullmatch, cells))
+
+
+def _without_notes(body: list[Row], header: Cells) -> list[Row]:
+    end = len(body)
+    for place in range(len(body) - 1, -1, -1):
+        line, cells = body[place]
+        if not _could_be_note(cells, header):
+            break
+        if _is_note(cells, header) or (place > 0 and line > body[place - 1][0] + 1):
+            end = place
+    return [row for row in body[:end] if not (row[1][0][:1] == "#" and not any(row[1][1:]))]
+
+
+def _could_be_note(cells: Cells, header: Cells) -> bool:
+    if _numbers(cells):
+        return False
+    filled = len(_filled(cells))
+    return filled == 1 or (_is_note(cells, header) and filled != len(_filled(header)))
+
+
+def _is_note(cells: Cells, header: Cells) -> bool:
+    """Anything less may be an area without data, or a line that was cut short."""
+    first = next(filter(None, cells))
+    return bool(_NOTE.match(first)) or len(first.split()) >= (3 if len(cells) < len(header) else 6)
+
+
+def _grid(header: Cells, body: list[Row], path: object) -> Grid:
+    width = len(header)
+    fitted = [row[1] if len(row[1]) == width else _fitted(row, header, path) for row in body]
+    cells = np.array(fitted, dtype=object)
+    kept = [place for place, name in enumerate(header) if name or any(cells[:, place])]
+    names = [" ".join(header[place].split()) or f"Unnamed: {place}" for place in kept]
+    return Grid(names, [line for line, _ in body], [cells[:, place].tolist() for place in kept])
+
+
+def _fitted(row: Row, header: Cells, path: object) -> Cells:
+    """Lines may differ in trailing delimiters, and in nothing else."""
+    line, cells = row
+    if any(cells[len(header) :]) or any(header[len(cells) :]):
+        raise InputError(
+            f"Line {line} of {path} has {count(len(cells), 'field')}, but the header has "
+            f"{len(header)}. Put values that hold the delimiter in quotes, or check delimiter= "
+            "and header_row=."
+        )
+    return (cells + ("",) * len(header))[: len(header)]

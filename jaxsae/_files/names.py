@@ -1,0 +1,39 @@
+"""Column names that differ from the wanted ones only in letter case, spaces or underscores."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+import pandas as pd
+
+from jaxsae._errors import InputError
+from jaxsae._tables.messages import name_labels, unknown_column
+
+
+def fold(name: object) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().replace("_", " ").split())
+
+
+def respelled(header: list[str], wanted: Iterable[str]) -> list[str]:
+    """The header in the wanted spelling, wherever one column alone can be meant."""
+    names, wanted = list(header), list(wanted)
+    folded = [fold(name) for name in names]
+    for name in wanted:
+        if name not in names and folded.count(fold(name)) == 1:
+            place = folded.index(fold(name))
+            names[place] = names[place] if names[place] in wanted else name
+    return names
+
+
+def respell(table: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
+    return table.set_axis(respelled(list(table.columns), wanted), axis=1)
+
+
+def checked_header(header: list[str], needed: list[str], path: object) -> list[str]:
+    if repeated := [name for name, times in Counter(header).items() if times > 1]:
+        raise InputError(f"{path} has several columns named {name_labels(repeated)}. Rename them.")
+    header = respelled(header, needed)
+    for name in needed:
+        if name not in header:
+            raise unknown_column(name, header, f"the options for {path}")
+    return header

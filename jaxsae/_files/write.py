@@ -1,0 +1,107 @@
+"""`write_table`: results in the format that the file's suffix names."""
+
+import math
+import os
+import re
+from pathlib import Path
+from typing import Any, TextIO
+
+import pandas as pd
+
+from jaxsae._atomic import replacing
+from jaxsae._errors import InputError
+
+_SUFFIXES = ".csv", ".tsv", ".xlsx", ".parquet"
+_SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
+# What a spreadsheet would run. A sign before plain words or numbers calls nothing.
+_FORMULA = re.compile(r"'*\s*(?:[=@]|[-+].*[(|!=])", re.DOTALL)
+
+
+def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Write a table as .csv, .tsv, .xlsx or .parquet. A failure leaves an earlier file as it was.
+
+    A named index is written as columns. No label becomes a formula in a spreadsheet: xlsx cells
+    are marked as text, and in CSV such a label gets an apostrophe, which `read_table` removes.
+    """
+    suffix = require_format(path)
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"Give a pandas DataFrame, such as fit.estimates, not a {type(table).__name__}."
+        )
+    if names := [it for it in table.index.names if it is not None and it not in table.columns]:
+        table = table.reset_index(names)
+    with replacing(path) as draft:
+        if suffix == ".xlsx":
+            _write_workbook(table, draft)
+        elif suffix == ".parquet":
+            _write_parquet(table, draft)
+        else:
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                write_text(table, file, "\t" if suffix == ".tsv" else ",")
+
+
+def require_format(path: str | os.PathLike[str]) -> str:
+    """The suffix of the format to write. A pipe or a device takes CSV."""
+    target = Path(path).expanduser()
+    if target.suffix.lower() in _SUFFIXES:
+        return target.suffix.lower()
+    if target.exists() and not target.is_file():
+        return ".csv"
+    raise InputError(f"Cannot write {path}: its name must end in one of {', '.join(_SUFFIXES)}.")
+
+
+def write_text(table: pd.DataFrame, file: TextIO, delimiter: str = ",") -> None:
+    guarded = table.rename(columns=_guarded)
+    for place, dtype in enumerate(table.dtypes):
+        if dtype.kind == "O":
+            guarded.isetitem(place, table.iloc[:, place].astype(object).map(_guarded).array)
+    guarded.to_csv(file, sep=delimiter, index=False, lineterminator="\n")
+
+
+def _guarded(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def unguarded(label: str) -> str:
+    return label[1:] if label[:1] == "'" and _FORMULA.match(label) else label
+
+
+def _write_parquet(table: pd.DataFrame, path: Path) -> None:
+    mixed = [
+        name
+        for name, column in table.items()
+        if pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
+    ]
+    table.astype(dict.fromkeys(mixed, "string")).to_parquet(path, index=False)
+
+
+def _write_workbook(table: pd.DataFrame, path: Path) -> None:
+    import openpyxl
+
+    if len(table) > _SHEET_ROWS or table.shape[1] > _SHEET_COLUMNS:
+        raise InputError(
+            f"A sheet holds {_SHEET_ROWS:,} rows and {_SHEET_COLUMNS:,} columns, and this table "
+            "has more. Write .csv or .parquet."
+        )
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("results")
+    sheet.freeze_panes = "A2"
+    try:
+        sheet.append([_cell(sheet, str(name)) for name in table.columns])
+        for row in table.astype(object).where(table.notna(), None).itertuples(False, None):
+            sheet.append([_cell(sheet, value) for value in row])
+    finally:
+        book.save(path)  # which also closes and removes the sheet's temporary file
+
+
+def _cell(sheet: Any, value: Any) -> Any:
+    from openpyxl.cell import WriteOnlyCell
+
+    if value is None or (isinstance(value, int | float) and math.isfinite(value)):
+        return value
+    text = str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
+    if re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", text):
+        raise InputError(f"A workbook cannot hold the control character in {text!r}. Write .csv.")
+    cell = WriteOnlyCell(sheet, text)
+    cell.data_type, cell.number_format = "s", "@"
+    return cell

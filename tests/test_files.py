@@ -1,0 +1,229 @@
+"""Files are read exactly or refused, and written whole or not at all."""
+
+import datetime
+import gzip
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+
+from jaxsae import InputError, JaxsaeWarning, read_table, write_table
+from jaxsae._files import limits, regular
+
+CLEAN = pd.DataFrame(
+    {"id": ["01001", "NA", "1E5"], "name": ["Doña Ana", "B", "C"], "y": [1234.5, np.nan, -0.25]}
+)
+TEXT = "id,name,y\n01001,Doña Ana,1234.5\nNA,B,NA\n1E5,C,-0.25\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "rows.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(TEXT.encode(it) for it in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
+        *(TEXT.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n\n,,\n")),
+        TEXT.replace(",", "\t"),
+        TEXT.replace(",", " , "),
+        TEXT.replace("1234.5", ' "1,234.5" '),
+        TEXT.replace("y\n", "y\n,,(%)\n"),
+        "sep=;\n" + TEXT.replace(",", ";").replace(".", ","),
+        "id;name;y\n01001;Doña Ana;1.234,5\nNA;B;.\n1E5;C;\u22120,25\n",
+        "Table 1, 2019\nRates,,\n\n" + TEXT + "\nProvisional\nSource: a survey, 2019\n",
+        TEXT + "Bron: CBS,,\n",
+    ],
+    ids=lambda _: "",
+)
+def test_a_saved_file_gives_the_clean_table(read, content):
+    assert_frame_equal(read(content), CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "option", "value"),
+    [
+        ("a;y\nx;1.234\n", 'line 2.*decimal=","', {"decimal": ","}, 1234),
+        ('a,y\nx,"1,234"\n', "1234 or 1.234", {"decimal": ","}, 1.234),
+        ("a,y\nx,01/02/2024\n", "date_order=", {"date_order": "dmy"}, "2024-02-01"),
+        ("a,y\nx,Łódź\n".encode("cp1250"), "line 2.*encoding=", {"encoding": "cp1250"}, "Łódź"),
+        ("a y\nx 2\n", "delimiter=", {"delimiter": " "}, 2),
+        ("7,y\nx,2\n", "header_row=", {"header_row": 1}, 2),
+    ],
+)
+def test_a_doubt_names_the_option_that_settles_it(read, content, message, option, value):
+    with pytest.raises(InputError, match=message):
+        read(content)
+    assert read(content, **option).y[0] == value
+
+
+def test_what_the_file_itself_settles(read):
+    rows = read("n;y;day;kind\n1.234;0,5;01/02/2024;urban\n2.000;1;13/02/2024;NA\n")
+    assert list(rows.iloc[0]) == [1234, 0.5, "2024-02-01", "urban"]
+    assert pd.isna(rows.kind[1])
+    assert read("a,y\nx,1.234\n").y[0] == 1.234
+
+
+def test_what_is_assumed_is_said(read):
+    with pytest.warns(JaxsaeWarning, match="'Doña' on line 2"):
+        assert_frame_equal(read(TEXT.encode("cp1252")), CLEAN)
+    with pytest.warns(JaxsaeWarning, match="total"):
+        assert len(read(TEXT + "Total,,1\n")) == 4
+
+
+def test_an_area_without_data_is_not_a_footnote(read):
+    assert read(TEXT + "District of Columbia,,\n").id[3] == "District of Columbia"
+
+
+def test_declared_missing_codes(read):
+    rows = read("id,y\n-999,-999.0\nb,x\nc,2\n", missing=[-999, "x"], text_columns="ID")
+    assert list(rows.ID) == ["-999", "b", "c"]
+    assert_array_equal(rows.y, [np.nan, np.nan, 2])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "is empty"),
+        (b"\xef\xbb\xbf\n", "is empty"),
+        (b"id,y\n", "no rows"),
+        (b"id,y\n1,2\n3\n", "Line 3.*1 field,"),
+        (b"id,y\n1,2,3\n", "Line 2.*3 fields"),
+        (b'id,y\n"1,2\n3,4\n', "Line 2.*quotes"),
+        (b"id,y,y\n1,2,3\n", "several columns named 'y'"),
+        (b"id,y\n1,2\nid,y\n3,4\n", "stacks 2 tables"),
+        (b"id,y\n1,\x002\n", "binary"),
+        (b"PK\x03\x04", "Excel"),
+        (b"PAR1\x15", "Parquet"),
+        (gzip.compress(b"id,y\n1,2\n", mtime=0), "gzip"),
+        (b"ids,y\n1,2\n", "Did you mean 'ids'"),
+    ],
+)
+def test_a_file_that_could_be_misread_is_refused(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content, text_columns=["id"])
+
+
+@pytest.mark.parametrize("unit", limits.LIMITS)
+def test_limits(tmp_path, monkeypatch, unit):
+    suffix = {"bytes when unpacked": "xlsx", "cells": "parquet"}.get(unit, "csv")
+    write_table(CLEAN, path := tmp_path / f"rows.{suffix}")
+    monkeypatch.setitem(limits.LIMITS, unit, 2)
+    with pytest.raises(InputError, match=f"more than 2 {unit},"):
+        read_table(path)
+
+
+@pytest.mark.parametrize("end", ["", "\n", "\n,,,,\n", "\nSource: a survey\n"])
+def test_the_quick_path_agrees_with_the_general_one(read, monkeypatch, end):
+    text = 'id,n,m,y,name\n01,5,-999,0.1,"a, b"\n02,6,,1e-05, c\n3,7,1,2.0,NA' + end
+    expected = read(text, missing=-999)
+    monkeypatch.setattr(regular, "_LARGE", 0)
+    assert_frame_equal(read(text, missing=-999), expected, check_exact=True)
+
+
+def test_a_workbook(tmp_path):
+    book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
+    book.active.append(["Read me"])
+    sheet = book.create_sheet("data")
+    for row in (["Title"], [], ["id", "y", "day"], [1001, 1.234, datetime.date(2024, 2, 1)]):
+        sheet.append(row)
+    sheet["A4"].number_format = "00000"
+    book.save(path)
+    assert read_table(path).to_numpy().tolist() == [["01001", 1.234, "2024-02-01"]]
+    book.copy_worksheet(sheet)["B4"] = "=1+1"
+    book.save(path)
+    assert read_table(path, sheet="Data").y[0] == 1.234
+    for wanted, message in ((None, "sheet="), ("x", "Its sheets"), (3, "B4.*never calculated")):
+        with pytest.raises(InputError, match=message):
+            read_table(path, sheet=wanted)
+
+
+@pytest.mark.parametrize(("suffix", "writer"), [("dta", "dta"), ("sav", "sav"), ("xpt", "xport")])
+def test_statistical_formats(tmp_path, suffix, writer):
+    path = tmp_path / f"rows.{suffix}"
+    getattr(pyreadstat, f"write_{writer}")(CLEAN.assign(code=[1.0, 2, 3], x=[1, -9, 2]), path)
+    expected = CLEAN.assign(code=["1", "2", "3"], x=[1, np.nan, 2])
+    found = read_table(path, text_columns="code", missing=-9)
+    assert_frame_equal(found, expected, check_dtype=False)
+
+
+def test_covariates_are_joined_and_unmatched_areas_named(read, tmp_path):
+    (other := tmp_path / "other.csv").write_text("ID;x\n1E5;3,5\n01001;1\n09;9\n")
+    with pytest.warns(JaxsaeWarning) as caught:
+        assert_array_equal(read(TEXT, covariates=other, on="id").x, [1, np.nan, 3.5])
+    assert "id='NA'" in str(caught[0].message)
+    assert "id='09'" in str(caught[1].message)
+    for ids, message in ((["NA", "NA"], "repeats"), ([1001, 2], "leading zeros")):
+        with pytest.raises(InputError, match=message):
+            read(TEXT, covariates=pd.DataFrame({"id": ids, "x": 1}), on="id")
+
+
+def test_covariates_by_area_or_by_area_and_time(read):
+    panel, on = "id,t\na,1\na,2\n", ["id", "t"]
+    by_time = pd.DataFrame({"id": "a", "t": [2.0, 1.0], "x": [20, 10]})
+    assert list(read(panel, covariates=by_time, on=on).x) == [10, 20]
+    assert list(read(panel, covariates=by_time[["id", "x"]][:1], on=on).x) == [20, 20]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx", "parquet"])
+def test_a_round_trip(tmp_path, suffix):
+    values = np.exp(np.random.default_rng(0).normal(0, 30, 100))
+    labels = ["=1+1", "'=x", "#N/A!", *(f"{code:05}" for code in range(97))]
+    rows = pd.DataFrame({"id": labels, "y": [np.nan, *values[1:]], "flag": values > 1})
+    write_table(rows.set_index("id"), path := tmp_path / f"rows.{suffix}")
+    if suffix == "xlsx":
+        assert openpyxl.load_workbook(path).active["A2"].data_type == "s"
+    elif suffix == "csv":
+        assert path.read_text().splitlines()[1].startswith("'=1+1")
+    assert_frame_equal(read_table(path), rows, check_exact=suffix != "xlsx", rtol=1e-15, atol=0)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_unusable_paths(tmp_path):
+    for unusable in (tmp_path / "absent" / "rows.csv", tmp_path):
+        with pytest.raises(InputError, match="Cannot read"):
+            read_table(unusable)
+        with pytest.raises(InputError, match="Cannot write"):
+            write_table(CLEAN, unusable)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_a_failed_write_keeps_the_earlier_file(tmp_path, suffix):
+    class Unprintable:
+        def __str__(self):
+            raise RuntimeError("interrupted")
+
+    (path := tmp_path / f"rows.{suffix}").write_text("earlier")
+    with pytest.raises(RuntimeError, match="interrupted"):
+        write_table(pd.DataFrame({"y": [1, Unprintable()]}), path)
+    assert path.read_text() == "earlier"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_the_county_file(shared):
+    path = shared / "data" / "acs_county_2018.csv"
+    assert_frame_equal(read_table(path), pd.read_csv(path, dtype={"fips": str}))
+
+
+def test_files_as_published(shared):
+    raw = shared / "data" / "raw"
+    totals = read_table(raw / "ACSDT1Y2022.B01003-Data.csv")
+    assert list(totals.iloc[0]) == ["0400000US01", "Alabama", 5074296, 0]
+    poverty = read_table(raw / "ACSST1Y2023.S1701-Data.csv")
+    assert poverty.select_dtypes("number").shape == (52, 372)
+    districts = read_table(raw / "cbs_ses_woa_amsterdam.csv")
+    assert list(districts.iloc[0, 2:]) == ["GM0363", 457400, 20.8, 29.8, 49.5, -0.1, 1.01]
+    assert districts.iloc[-1, 4:].isna().all()
+    assert list(read_table(raw / "cbs_veiligheidsbeleving.csv").iloc[0, 3:5]) == [36.7, 18.8]
+    with pytest.raises(InputError, match="stacks 47 tables"):
+        read_table(raw / "hstpov19.xlsx")
