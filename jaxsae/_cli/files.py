@@ -44,9 +44,10 @@ class Reader:
         from jaxsae._files import read_table, respell
 
         keys = [key for key in (area, outcome, *times) if key is not None]
+        options: dict[str, Any] = vars(self) | {"missing": self.missing or ()}
         table = read_table(
             path,
-            **(vars(self) | {"missing": self.missing or ()}),
+            **options,
             text_columns=[key for key in (area, outcome) if key is not None],
             on=() if self.covariates is None else keys,
         )
