@@ -115,7 +115,7 @@ def _walk(fit: LikelihoodFit, held: _Held, values: np.ndarray) -> np.ndarray:
 
 
 def profile(fit: LikelihoodFit, parameter: str, depth: float) -> tuple[np.ndarray, np.ndarray]:
-    """Values of a parameter and the log-likelihood, out to where that is `depth` below the fit's."""
+    """Values of a parameter and the log-likelihood, until that is `depth` below the fit's."""
     holdable = _holdable(fit)
     if parameter not in holdable:
         raise InputError(f"{parameter} has no profile. These do: {', '.join(holdable)}.")

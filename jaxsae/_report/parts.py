@@ -11,7 +11,7 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from jaxsae._errors import InputError
-from jaxsae.plots._canvas import SIZE, count_named_rows, height_for
+from jaxsae.plots._canvas import SIZE, height_needed
 
 MAX_ROWS = 5000
 # Text stays text, so the browser supplies any script's letters. The salt makes files repeatable.
@@ -68,7 +68,7 @@ def picture(caption: str, plot: Callable[..., Any], *args: Any, **options: Any) 
             ax = plot(*args, ax=figure.add_subplot(), **options)
         except InputError as error:
             return Picture(caption, reason=str(error))
-        figure.set_figheight(height_for(count_named_rows(ax)))
+        figure.set_figheight(height_needed(ax))
         image = io.BytesIO()
         figure.savefig(image, format="svg", dpi=160, metadata={"Date": None})
     return Picture(

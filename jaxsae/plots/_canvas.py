@@ -18,6 +18,7 @@ DIRECT = "#808080"
 GUIDE: dict[str, Any] = {"color": "#333333", "linewidth": 0.8, "linestyle": "--"}
 SIZE = 6.4, 4.2
 MAX_NAMED_ROWS = 60
+PLOT_ROWS = 12  # the least height of a plot, in rows of text
 _ROW_HEIGHT = 0.17
 _MANY_MARKS = 500
 
@@ -54,7 +55,7 @@ def literal(label: object, width: int = 48) -> str:
     return text.replace("$", r"\$")
 
 
-def marks(count: int) -> dict[str, Any]:
+def marks(count: int, **changes: Any) -> dict[str, Any]:
     """Options of `plot` for a cloud of points: the more there are, the smaller and fainter."""
     return {
         "linestyle": "none",
@@ -63,6 +64,7 @@ def marks(count: int) -> dict[str, Any]:
         "markersize": float(np.interp(np.log(count + 1), np.log([50, 3000]), [5, 2.2])),
         "alpha": float(np.interp(np.log(count + 1), np.log([50, 3000]), [0.9, 0.4])),
         "rasterized": count > _MANY_MARKS,
+        **changes,
     }
 
 
@@ -72,8 +74,10 @@ def name_rows(ax: Axes, names: Sequence[object], *, width: int = 48) -> None:
     ax.set_ylim(len(names) - 0.4, -0.6)
 
 
-def count_named_rows(ax: Axes) -> int:
-    return len(ax.get_yticks()) if isinstance(ax.yaxis.get_major_locator(), FixedLocator) else 0
+def height_needed(ax: Axes) -> float:
+    """For what has been drawn: its row names, or a long legend above it."""
+    named = len(ax.get_yticks()) if isinstance(ax.yaxis.get_major_locator(), FixedLocator) else 0
+    return height_for(max(named, PLOT_ROWS + len(ax.get_legend_handles_labels()[0])))
 
 
 def joined(rows: Iterable[Iterable[object]]) -> list[str]:

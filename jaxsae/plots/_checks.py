@@ -52,17 +52,18 @@ def qq(fit: Fit, *, of: str = "residuals", ax: Axes | None = None) -> Axes:
     values, ax = _standardised(fit, of), axes(ax)
     ranks = np.arange(1, len(values) + 1)
     lower, middle, upper = ndtri(betaincinv(ranks, ranks[::-1], [[0.025], [0.5], [0.975]]))
-    style = canvas.marks(len(values))
+    style = canvas.marks(len(values), alpha=0.9)
     band = {"alpha": 0.2, "linewidth": 0, "rasterized": style["rasterized"]}
     ax.fill_between(middle, lower, upper, color=DIRECT, label="95% pointwise band", **band)
-    ax.plot(middle, values, color=MODEL, **style | {"alpha": 0.9})
+    ax.plot(middle, values, color=MODEL, **style)
     ax.plot(middle[[0, -1]], middle[[0, -1]], **GUIDE)
     ax.set(xlabel="Normal quantile", ylabel=f"Standardised {of}")
     canvas.legend(ax)
     return ax
 
 
-def draw_check(check: Check, statistic: str, *, ax: Axes) -> Axes:
+def draw_check(check: Check, statistic: str, *, ax: Axes | None) -> Axes:
+    ax = axes(ax)
     observed, replicated = (table[statistic].to_numpy() for table in check[1:])
     name = f"{statistic}, the {STATISTICS[statistic]}"
     p_value = f"p = {np.mean(replicated >= observed):.3f}"
@@ -102,4 +103,4 @@ def predictive_check(
     if not (chosen := [check for check in checks if outcome is None or check.name == outcome]):
         names = name_labels(check.name for check in checks)
         raise InputError(f"There is no outcome {outcome!r} to check, only {names}.")
-    return draw_check(chosen[0], statistic, ax=axes(ax))
+    return draw_check(chosen[0], statistic, ax=ax)

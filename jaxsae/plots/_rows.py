@@ -98,7 +98,7 @@ def precision(
     for label, level, se, colour in clouds:
         values = (table[se] / table[level].abs() if measure == "cv" else table[se]).to_numpy()
         drawn = np.isfinite(sizes) & np.isfinite(values)
-        style = canvas.marks(len(table)) | {"color": colour, "label": _shown(label, drawn)}
+        style = canvas.marks(len(table), color=colour, label=_shown(label, drawn))
         ax.plot(sizes[drawn], values[drawn], **style)
     ax.set_xscale(**_scale(sizes))
     heights = np.concatenate([np.asarray(line.get_ydata()) for line in ax.lines[-2:]])
@@ -129,11 +129,12 @@ def _ranked(table: pd.DataFrame, ax: Axes | None) -> tuple[pd.DataFrame, Axes]:
 
 
 def _intervals(ax: Axes, rows: pd.DataFrame, total: int, colour: str, label: str) -> None:
-    style = canvas.marks(total)
+    style = canvas.marks(total, alpha=1)
     width = float(np.clip(150 / total, 0.3, 1.8))
-    lines = {"linewidth": width, "alpha": 0.55, "rasterized": style["rasterized"]}
+    alpha = float(np.clip(300 / total, 0.1, 0.55))
+    lines = {"linewidth": width, "alpha": alpha, "rasterized": style["rasterized"]}
     ax.hlines(rows.index, rows["lower"], rows["upper"], color=colour, **lines)
-    ax.plot(rows["estimate"], rows.index, color=colour, label=label, **style | {"alpha": 1})
+    ax.plot(rows["estimate"], rows.index, color=colour, label=label, **style)
 
 
 def estimates(result: Any, *, ax: Axes | None = None) -> Axes:
@@ -193,7 +194,8 @@ def series(fit: Fit, area: Any, *, ax: Axes | None = None) -> Axes:
     if np.ndim(area) or area not in table.areas:
         raise InputError(f"There is no area {area!r}. The areas are {name_labels(table.areas)}.")
     keys, ax = table.keys, axes(ax)
-    rows = fit.estimates.set_axis(table.time_values[table.times.get_indexer(keys[table.time])])
+    periods = table.times.get_indexer(pd.Index(keys[table.time]))
+    rows = fit.estimates.set_axis(table.time_values[periods])
     own = (keys[table.area] == area).to_numpy()
     for place, outcome in enumerate([None] if table.outcomes is None else table.outcomes):
         chosen = own if outcome is None else own & (keys[table.outcome] == outcome).to_numpy()

@@ -15,7 +15,7 @@ def _draw_one(ax: Axes, path: pd.DataFrame, trials: pd.DataFrame) -> None:
     others = trials[~trials["selected"]].dropna(subset="value")
     ax.plot(path["value"], path["step"], "o-", color=MODEL, label="Accepted", zorder=3)
     if len(others):
-        style = canvas.marks(len(others)) | {"color": DIRECT, "label": "Other candidates"}
+        style = canvas.marks(len(others), color=DIRECT, label="Other candidates")
         ax.plot(others["value"], others["step"], **style)
     if "se" in path:
         ax.errorbar(path["value"], path["step"], xerr=path["se"], fmt="none", color=MODEL)
@@ -43,8 +43,8 @@ def selection_path(selection: Selection, *, ax: Axes | None = None) -> Axes:
     """
     canvas.require(selection, Selection, "selection_path", "the result of jaxsae.select")
     path = selection.path
-    if (path["step"] == 0).sum() > 1:
-        ax = axes(ax)
+    if (searches := (path["step"] == 0).sum()) > 1:
+        ax = axes(ax, named_rows=canvas.PLOT_ROWS + searches)
         _draw_several(ax, path, list(path.columns[: list(path.columns).index("step")]))
     else:
         ax = axes(ax, named_rows=len(path) + 1)

@@ -31,7 +31,7 @@ def _draw_rows(groups: dict[str, pd.DataFrame], figure: str, ax: Axes | None) ->
     ax = axes(ax, named_rows=len(groups))
     for place, rows in enumerate(groups.values()):
         heights = place + 0.5 * (np.arange(len(rows)) * _GOLDEN % 1 - 0.5)
-        style = canvas.marks(len(rows) * len(groups)) | {"color": DIRECT, "alpha": 0.45}
+        style = canvas.marks(len(rows) * len(groups), color=DIRECT, alpha=0.45)
         ax.plot(rows[figure], heights, label=None if place else "Each row", **style)
     canvas.name_rows(ax, list(groups), width=70)
     return ax

@@ -1,0 +1,179 @@
+"""Reports, as files and as a browser shows them."""
+
+import base64
+import functools
+import os
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import panels
+import pytest
+import studies
+import test_discontinuity as redesign
+from matplotlib.image import imread
+from numpy.testing import assert_allclose
+from synthetic import areas, fay_herriot
+from test_selection import choose
+
+import jaxsae
+from jaxsae._report import parts
+
+LABEL = '<i id="x">$a^$ & 北京</i>'
+
+
+class Document(HTMLParser):
+    """The tags of a page, its text, and its tables by their titles."""
+
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.texts, self.tables, self._open = [], [], {}, None
+        self.feed(html)
+        self.text = " ".join(self.texts)
+        self.images = [attributes["src"] for tag, attributes in self.tags if tag == "img"]
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+        self._open = tag
+        if tag == "tr":
+            self._rows.append([])
+        elif tag in ("td", "th"):
+            self._rows[-1].append("")
+
+    def handle_endtag(self, tag):
+        self._open = None
+
+    def handle_data(self, data):
+        self.texts.append(data)
+        if self._open == "h3":
+            self._rows = self.tables[data] = []
+        elif self._open in ("td", "th"):
+            self._rows[-1][-1] += data
+
+    def table(self, title):
+        header, *rows = self.tables[title]
+        return pd.DataFrame(rows, columns=header)
+
+
+def labelled(method="reml"):
+    return fay_herriot(areas().replace({"area": {"a000": LABEL}})).fit(method)
+
+
+def noisy():
+    options = redesign.NOISY | {"covariate_se": {"x1": "x1_se", "x2": "x2_se"}}
+    return jaxsae.YbarraLohr(redesign.FORMULA, redesign.wide(), area="area", se="se", **options)
+
+
+# How to make each result, and a table of its report with the attribute and column behind it.
+ROWS = "Every row", "estimates", "mse"
+KINDS = {
+    "fit": (labelled, *ROWS),
+    "posterior": (lambda: labelled("hb"), *ROWS),
+    "series": (panels.rao_yu_fit, *ROWS),
+    "noisy": (lambda: noisy().fit(), *ROWS),
+    "discontinuity": (
+        lambda: jaxsae.discontinuity(redesign.FORMULA, redesign.wide(), **redesign.COLUMNS),
+        "Every area",
+        "estimates",
+        "estimate",
+    ),
+    "selection": (choose, "Path", "path", "value"),
+    "study": (studies.study, "Intervals", "intervals", "coverage"),
+}
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    @functools.cache
+    def write(kind):
+        result, path = panels.quietly(KINDS[kind][0]), tmp_path_factory.mktemp(kind) / "r.html"
+        jaxsae.report(result, path)
+        return result, path
+
+    return write
+
+
+def read(path):
+    return Document(path.read_text("utf-8"))
+
+
+def drawing(source):
+    return ElementTree.fromstring(
+        base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"))
+    )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_report_is_complete_and_self_contained(written, kind):
+    (result, path), (_, title, attribute, column) = written(kind), KINDS[kind]
+    page, summary = read(path), result.summary()
+    for text in [summary.heading, *summary.facts.values(), jaxsae.__version__, "Seed"]:
+        assert text in page.text
+    found = page.table(title)[column].astype(float)
+    assert_allclose(found, getattr(result, attribute)[column], rtol=1e-4)
+    assert "Not drawn" not in page.text
+    assert len([drawing(source) for source in page.images]) >= 4
+    addresses = [it[name] for _, it in page.tags for name in ("src", "href") if name in it]
+    assert all(address.startswith(("#", "data:")) for address in addresses)
+
+
+@pytest.fixture
+def browse(tmp_path):
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs chromium on PATH")
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
+    flags += ["disable-background-networking", "disable-component-update", "dump-dom"]
+    flags += ["host-resolver-rules=MAP * ~NOTFOUND", "window-size=1100,1800"]
+    flags += [f"user-data-dir={tmp_path / 'profile'}", f"screenshot={tmp_path / 'page.png'}"]
+    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+
+    def visit(path):
+        command = [program, *(f"--{flag}" for flag in flags), path.as_uri()]
+        done = subprocess.run(command, capture_output=True, timeout=120, check=True)
+        return Document(done.stdout.decode()), imread(tmp_path / "page.png")[..., :3]
+
+    return visit
+
+
+@pytest.mark.parametrize("kind", ["fit", "discontinuity", "selection", "study"])
+def test_a_browser_shows_the_tables_and_plots(written, browse, kind):
+    path = written(kind)[1]
+    page, pixels = browse(path)
+    assert page.tables == read(path).tables
+    assert "i" not in dict(page.tags)
+    # Below the links at the top, only the plots have anything blue.
+    assert np.count_nonzero(pixels[200:, :, 2] - pixels[200:, :, 0] > 0.4) > 50
+
+
+def test_labels_stay_text(written):
+    page = read(written("fit")[1])
+    assert page.table("Every row")["area"][0] == LABEL
+    assert any(LABEL in drawing(source).itertext() for source in page.images)
+
+
+def test_warnings_a_bootstrap_and_a_cut_table(tmp_path, monkeypatch):
+    monkeypatch.setattr(parts, "MAX_ROWS", 20)
+    fit = panels.quietly(fay_herriot(areas().assign(se=9.0)).fit)
+    bootstrap = jaxsae.bootstrap(fit, **studies.OPTIONS)
+    jaxsae.report(fit, tmp_path / "r.html", bootstrap=bootstrap)
+    page = read(tmp_path / "r.html")
+    assert "estimated at zero" in fit.notes[0]
+    assert fit.notes[0] in page.text
+    assert "Seed of the bootstrap 3" in page.text
+    assert "first 20 of 30 rows" in page.text
+    found = page.table("Every row, with the bootstrap MSE")["mse"].astype(float)
+    assert_allclose(found, bootstrap.estimates["mse"][:20], rtol=1e-4)
+    with pytest.raises(jaxsae.InputError, match="of the fit that is reported"):
+        jaxsae.report(labelled(), tmp_path / "r.html", bootstrap=bootstrap)
+
+
+def test_a_refusal_leaves_the_old_file(written, tmp_path):
+    (path := tmp_path / "r.html").write_text("old")
+    with pytest.raises(jaxsae.InputError, match="not a DataFrame"):
+        jaxsae.report(areas(), path)
+    assert path.read_text() == "old"
+    with pytest.raises(jaxsae.InputError, match="Cannot write"):
+        jaxsae.report(written("noisy")[0], tmp_path / "missing" / "r.html")
