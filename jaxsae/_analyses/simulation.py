@@ -54,6 +54,7 @@ class Study:
         failures: How many failed, over all scenarios. One that fails for any method is left out
             for all, so that the methods are compared on the same replicates.
         seed: The seed.
+        level: The nominal coverage of the intervals.
         notes: The warnings that were issued.
     """
 
@@ -66,6 +67,7 @@ class Study:
     replicates: int
     failures: int
     seed: int
+    level: float
     notes: tuple[str, ...] = field(repr=False)
     _facts: dict[str, str] = field(repr=False)
 
@@ -161,7 +163,7 @@ def simulate(
         collected.notes += report_failures(tally, f"replicates of {label.lower()}")
         results = [MethodResults(tally, i, plan, setting) for i, plan in enumerate(plans)]
         collected.add(scenario, target, dict(zip(names, results, strict=True)), keep=keep)
-    return collected.study(grid, replicates, seed)
+    return collected.study(grid, replicates, seed, plans[0].level)
 
 
 def _procedures(
@@ -223,7 +225,7 @@ class _Collected:
             names = scenario.fitted._parameter_labels
             self._kept.append({method: it.kept(target, names) for method, it in methods.items()})
 
-    def study(self, grid: list[Scenario], replicates: int, seed: int) -> Study:
+    def study(self, grid: list[Scenario], replicates: int, seed: int, level: float) -> Study:
         tables = {
             name: pd.concat(self._tables[name] or [pd.DataFrame()], ignore_index=True)
             for name in TABLES
@@ -233,5 +235,5 @@ class _Collected:
             "Fitted model": "; ".join(dict.fromkeys(repr(it.fitted) for it in grid)),
             "Effects": ", ".join(dict.fromkeys(it.effects for it in grid)),
         }
-        counts = {"replicates": replicates, "failures": self.failures, "seed": seed}
+        counts = {"replicates": replicates, "failures": self.failures, "seed": seed, "level": level}
         return Study(**tables, kept=self._kept, **counts, notes=tuple(self.notes), _facts=facts)  # type: ignore[arg-type]

@@ -16,7 +16,7 @@ from jaxsae._tables.formula import parse_formula
 from jaxsae._tables.layout import Layout, lay_out, read_keys
 from jaxsae._tables.measurements import Measurements, binomial_measurements, read_measurements
 from jaxsae._tables.messages import Floats, Mask, name_rows, require_choice, show
-from jaxsae._tables.rank import require_estimable
+from jaxsae._tables.rank import require_estimable, require_small_design
 from jaxsae._tables.sampling import (
     choose_error_column,
     find_exact,
@@ -201,6 +201,7 @@ def build_table(
     if scale is not None:
         modelled = _on_model_scale(given, scale, sizes, observed & ~(exact & unsampled), layout)
     observed = settle_zero_errors(exact, observed, layout, unsampled=unsampled)
+    require_small_design(parsed.right, covariates, layout)
     design = build_design(parsed.right, covariates, layout)
     require_estimable(design, observed, layout)
     sampled = layout.scatter(observed, False)

@@ -96,7 +96,7 @@ def coverage(study: Study, *, level: float | None = None, ax: Axes | None = None
         ax: The axes to draw on.
     """
     canvas.require(study, Study, "coverage", "the result of jaxsae.simulate")
-    level = getattr(study, "level", None) if level is None else require_level(level)
+    level = study.level if level is None else require_level(level)
     ax = _draw_figure(study, study.intervals, "interval", "coverage", ax)
     if level is not None:
         ax.axvline(level, label="Nominal", **GUIDE)

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,27 +97,28 @@ class Task:
         """The search over these groups of rows, each of which is fitted by itself."""
         groups = [rows & self.complete for rows in groups]
 
-        def models(selected: list[str]) -> list[Model]:
-            # The chosen model will give any warning again.
-            with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
-                return [self.model(selected, rows, structure, pooled=pooled) for rows in groups]
-
-        def objection(selected: list[str]) -> str:
-            # The search's own test of collinearity settles a term that is a single column.
-            if structure is None and self._columns[selected[-1]].shape[1] == 1:
-                return ""
-            try:
-                models(selected)
-            except InputError as error:
-                return str(error).rstrip(".")
-            return ""
-
-        starts = models([])
+        starts = self._models([], groups, structure, pooled)
+        objection = partial(self._objection, groups=groups, structure=structure, pooled=pooled)
         datasets = [
             self._dataset(it, rows, structure, flat=pooled)
             for it, rows in zip(starts, groups, strict=True)
         ]
         return self._search(starts[0], datasets, objection), _of_equal_size(datasets)
+
+    def _models(self, selected: list[str], groups: list[np.ndarray], structure: Structure | None, pooled: bool) -> list[Model]:
+        # The chosen model will give any warning again.
+        with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
+            return [self.model(selected, rows, structure, pooled=pooled) for rows in groups]
+
+    def _objection(self, selected: list[str], groups: list[np.ndarray], structure: Structure | None, pooled: bool) -> str:
+        # The search's own test of collinearity settles a term that is a single column.
+        if structure is None and self._columns[selected[-1]].shape[1] == 1:
+            return ""
+        try:
+            self._models(selected, groups, structure, pooled)
+        except InputError as error:
+            return str(error).rstrip(".")
+        return ""
 
     def _search(self, model: Model, datasets: list[Dataset], objection: Any) -> Search:
         model._require_engine("select")
