@@ -13,6 +13,7 @@ from ._analyses.simulation import simulate as simulate
 from ._analyses.totals import aggregate as aggregate
 from ._analyses.totals import benchmark as benchmark
 from ._analyses.uncertainty import uncertainty as uncertainty
+from ._cache import enable_compilation_cache as enable_compilation_cache
 from ._errors import InputError as InputError
 from ._errors import JaxsaeWarning as JaxsaeWarning
 from ._files.read import read_table as read_table

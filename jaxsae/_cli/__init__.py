@@ -3,11 +3,13 @@
 import typer
 
 import jaxsae
-from jaxsae._cli.console import as_command
+from jaxsae._cache import cache_through_environment
+from jaxsae._cli.console import as_command, say
 from jaxsae._cli.discontinuity import discontinuity
 from jaxsae._cli.fit import fit
 from jaxsae._cli.select import select
 from jaxsae._cli.simulate import simulate
+from jaxsae._errors import InputError
 
 app = typer.Typer(
     add_completion=False,
@@ -35,4 +37,8 @@ def _root(
 
 
 def main() -> None:
+    try:
+        cache_through_environment()
+    except InputError as error:
+        say(f"Warning: {error} Going on without it.")
     app(prog_name="jaxsae")

@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxsae.core._estimators import Uncertainty
 from jaxsae.core._likelihood import regress
+from jaxsae.core._linalg import outer
 from jaxsae.core._problem import Problem
+from jaxsae.core._solvers import MAX_SHARED_PRODUCT_COLUMNS
 
 
 class MSE(NamedTuple):
@@ -78,8 +80,12 @@ def known_parameter_error(problem: Problem, G: Array, weights: Array | None = No
 
 def coefficient_error(problem: Problem, G: Array, weights: Array | None = None) -> Array:
     """g2."""
-    loadings = synthetic_weights(problem, G, weights) @ problem.covariates
-    return _sandwich(loadings, regress(problem, G).covariance)
+    X, Q = problem.covariates, regress(problem, G).covariance
+    synthetic = synthetic_weights(problem, G, weights)
+    if len(G) == 1 and len(Q) <= MAX_SHARED_PRODUCT_COLUMNS:
+        # x'Qx of all replicates as one matrix product.
+        return synthetic[..., 0] ** 2 * (outer(X).reshape(len(X), -1) @ Q.ravel())[:, None]
+    return _sandwich(synthetic @ X, Q)
 
 
 def _parameter_error(

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxsae.core._data import AreaData, as_blocks
 from jaxsae.core._effects import Effects, covariance_at
 from jaxsae.core._linalg import diagonal, diagonal_matrix, orthonormaliser, outer
-from jaxsae.core._solvers import MAX_SHARED_PRODUCT_COLUMNS, BlockSolver, choose_solver
+from jaxsae.core._solvers import MAX_SHARED_PRODUCT_COLUMNS, BlockSolver, PairSolver, choose_solver
 from jaxsae.core._space import Space, search_space
 
 # Sampling variances below this share of the typical one are made up by a nugget. The share
@@ -61,7 +61,9 @@ class Problem:
         areas, cells, columns = self.covariates.shape
         if cells == 1:
             return areas if columns <= MAX_SHARED_PRODUCT_COLUMNS else areas * columns // 2
-        return areas * cells * (cells + columns) * 2
+        if isinstance(self.solver, PairSolver):
+            return 16 * areas
+        return areas * cells * (cells + columns) * 3
 
     @property
     def rank(self) -> Array:

@@ -5,7 +5,7 @@ Cells without a direct estimate have zero rows and columns in every V^-1.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,10 +94,35 @@ class ScalarSolver(BlockSolver):
         design = self.design[:, 0]
         if self.products is None:
             return (design.T * weights) @ design
-        rows, columns = np.tril_indices(design.shape[1])
-        places = np.zeros((design.shape[1],) * 2, dtype=int)
-        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-        return (weights @ self.products)[places]
+        return _symmetric(weights @ self.products, design.shape[1])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PairSolver(BlockSolver):
+    """Two cells an area, in closed form. Each distinct entry of V^-1 has its own `products`."""
+
+    products: tuple[Array, Array, Array]
+
+    def moments(self, G: Array, y: Array) -> Moments:
+        fixed, (seen, also) = self.total(jnp.zeros_like(G)), self.observed.T
+        first, second = G[0, 0] * seen + fixed[:, 0, 0], G[1, 1] * also + fixed[:, 1, 1]
+        between = G[0, 1] * (seen * also) + fixed[:, 0, 1]
+        determinants = first * second - between**2
+        scale = _reciprocal(determinants)
+        inverse = second * scale, -between * scale, first * scale
+        solved = [inverse[t] * y[:, 0] + inverse[t + 1] * y[:, 1] for t in range(2)]
+        xx = sum(entry @ it for entry, it in zip(inverse, self.products, strict=True))
+        xy = solved[0] @ self.design[:, 0] + solved[1] @ self.design[:, 1]
+        yy = (solved[0] * y[:, 0] + solved[1] * y[:, 1]).sum()
+        return Moments(_sum_of_logs(determinants), _symmetric(xx, len(xy)), xy, yy)
+
+
+def _symmetric(lower_triangle: Any, size: int) -> Array:
+    rows, columns = np.tril_indices(size)
+    places = np.zeros((size, size), dtype=int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return lower_triangle[places]
 
 
 # These two rules differentiate with products alone, where JAX's own would divide again.
@@ -117,11 +142,12 @@ _sum_of_logs.defjvps(lambda change, _, values: (change * _reciprocal(values)).su
 
 def choose_solver(observed: Array, design: Array, sampling: Array, nugget: Array) -> BlockSolver:
     """The fastest solver that suits the structure of the problem."""
+    arrays = observed, design, sampling, nugget
     _, cells, columns = design.shape
-    if cells > 1:
-        return BlockSolver(observed, design, sampling, nugget)
-    products = None
-    if columns <= MAX_SHARED_PRODUCT_COLUMNS:
-        first, second = np.tril_indices(columns)
-        products = design[:, 0, first] * design[:, 0, second]
-    return ScalarSolver(observed, design, sampling, nugget, products)
+    if cells > 2 or columns > MAX_SHARED_PRODUCT_COLUMNS:
+        return BlockSolver(*arrays) if cells > 1 else ScalarSolver(*arrays, None)
+    left, right = (design[..., indices] for indices in np.tril_indices(columns))
+    if cells == 1:
+        return ScalarSolver(*arrays, (left * right)[:, 0])
+    across = left[:, 0] * right[:, 1] + left[:, 1] * right[:, 0]
+    return PairSolver(*arrays, (left[:, 0] * right[:, 0], across, left[:, 1] * right[:, 1]))

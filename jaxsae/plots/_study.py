@@ -98,8 +98,7 @@ def coverage(study: Study, *, level: float | None = None, ax: Axes | None = None
     canvas.require(study, Study, "coverage", "the result of jaxsae.simulate")
     level = study.level if level is None else require_level(level)
     ax = _draw_figure(study, study.intervals, "interval", "coverage", ax)
-    if level is not None:
-        ax.axvline(level, label="Nominal", **GUIDE)
+    ax.axvline(level, label="Nominal", **GUIDE)
     ax.set_xlabel("Coverage")
     ax.locator_params(axis="x", nbins=6)
     canvas.legend(ax)

@@ -105,12 +105,24 @@ class Task:
         ]
         return self._search(starts[0], datasets, objection), _of_equal_size(datasets)
 
-    def _models(self, selected: list[str], groups: list[np.ndarray], structure: Structure | None, pooled: bool) -> list[Model]:
+    def _models(
+        self,
+        selected: list[str],
+        groups: list[np.ndarray],
+        structure: Structure | None,
+        pooled: bool,
+    ) -> list[Model]:
         # The chosen model will give any warning again.
         with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
             return [self.model(selected, rows, structure, pooled=pooled) for rows in groups]
 
-    def _objection(self, selected: list[str], groups: list[np.ndarray], structure: Structure | None, pooled: bool) -> str:
+    def _objection(
+        self,
+        selected: list[str],
+        groups: list[np.ndarray],
+        structure: Structure | None,
+        pooled: bool,
+    ) -> str:
         # The search's own test of collinearity settles a term that is a single column.
         if structure is None and self._columns[selected[-1]].shape[1] == 1:
             return ""
