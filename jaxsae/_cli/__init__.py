@@ -1,5 +1,8 @@
 """The command line. Commands import the library when they run, so that help needs no JAX."""
 
+import atexit
+import gc
+
 import typer
 
 import jaxsae
@@ -37,6 +40,9 @@ def _root(
 
 
 def main() -> None:
+    # Collecting garbage among the objects that imports create takes a third of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         cache_through_environment()
     except InputError as error:
