@@ -1,10 +1,8 @@
-"""Measure jaxsae's time and memory, and print the results as a Markdown table.
+"""Measure jaxsae and every installed peer on the same work, and print two Markdown tables.
 
-Run it where jaxsae is installed, for example: .venv/bin/python scripts/benchmark.py
-
-Each case runs in a process of its own with the compilation cache off. Cold is the first call,
-which compiles; warm is the median of the calls after it; peak is the resident memory of the whole
-process. Times are wall-clock on all cores, while the C floor uses one core.
+Each case runs in a process of its own with the compilation cache off. Cold is the first call, which
+compiles; warm is a later one; peak is the resident memory of the whole process. Times are
+wall-clock. A peer's time counts only if its estimates agree with ours.
 """
 
 import argparse
@@ -13,15 +11,20 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import CASES, floor
-from benchmarks.case import Case, Measurement, measure
+from benchmarks import CASES
+from benchmarks.case import SHARED, Case, Rival, Timing, measure
+from benchmarks.rivals import Tools, disagreement, installed_version, run_process, time_rival
 
-DEFAULT_FLOOR = Path(__file__).resolve().parents[2] / "shared" / "bootstrap_floor.c"
-COLUMNS = ["case", "size", "cold s", "warm s", "peak MB"]
-COLUMNS += ["replicates", "µs each", "C floor µs", "ratio", "target"]
+import jaxsae
+
+OWN_COLUMNS = ["case", "replicates", "cold", "warm", "each", "peak MB", "limit"]
+PEER_COLUMNS = ["case", "peer", "its cold", "its each", "its peak MB", "differs by se"]
+PEER_COLUMNS += ["times as fast", "target"]
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -29,70 +32,105 @@ def parse_arguments() -> argparse.Namespace:
     only_help = f"run this case alone; may be repeated. One of: {', '.join(CASES)}"
     parser.add_argument("--only", action="append", choices=CASES, metavar="NAME", help=only_help)
     parser.add_argument("--quick", action="store_true", help="smaller jobs; targets do not apply")
-    parser.add_argument("--floor", type=Path, default=DEFAULT_FLOOR, help="the C floor's source")
-    parser.add_argument("--in-process", choices=CASES, help=argparse.SUPPRESS)
+    parser.add_argument("--no-peers", action="store_true", help="time jaxsae alone")
+    parser.add_argument("--peer-python", default=sys.executable, help="a Python with the peers")
+    parser.add_argument(
+        "--floor", type=Path, default=SHARED / "bootstrap_floor.c", help="its source"
+    )
+    parser.add_argument("--in-process", nargs=2, help=argparse.SUPPRESS)
     return parser.parse_args()
 
 
-def measure_in_subprocess(case: Case, *, quick: bool) -> Measurement | None:
-    """None if the case fails; its error is then on standard error."""
-    command = [sys.executable, __file__, "--in-process", case.name, *(["--quick"] if quick else [])]
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=False)
-    return None if done.returncode else Measurement(*json.loads(done.stdout.splitlines()[-1]))
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return ""
 
 
-def describe(case: Case, result: Measurement, source: Path | None, *, quick: bool) -> list[str]:
-    """The cells of a case's row, as far as they apply."""
-    cells = [case.name, result.size, f"{result.cold_seconds:.2f}", f"{result.warm_seconds:.3f}"]
-    cells.append(f"{result.peak_megabytes:.0f}")
-    if result.replicates is None:
-        return cells
-    each = 1e6 * result.warm_seconds / result.replicates
-    cells += [f"{result.replicates:,}", f"{each:.1f}"]
-    if case.floor is None or source is None:
-        return cells
-    fastest = floor.microseconds_per_replicate(source, case.floor)
-    ratio, target = each / fastest, case.floor.target
-    verdict = "" if quick else f"{target:g}: {'met' if ratio <= target else 'MISSED'}"
-    return [*cells, f"{fastest:.2f}", f"{ratio:.1f}", verdict]
+def verdict(target: str, *, met: bool) -> str:
+    return f"{target}: {'met' if met else 'MISSED'}"
 
 
-def print_row(cells: list[str]) -> None:
-    print("|", " | ".join(cells + [""] * (len(COLUMNS) - len(cells))), "|", flush=True)
+def own_row(case: Case, ours: Timing) -> list[str]:
+    limit = verdict(duration(case.limit), met=ours.each <= case.limit) if case.limit else ""
+    count, each = (f"{ours.replicates:,}", duration(ours.each)) if ours.replicates > 1 else ("", "")
+    return [
+        case.name,
+        count,
+        duration(ours.cold),
+        duration(ours.warm),
+        each,
+        f"{ours.megabytes:.0f}",
+        limit,
+    ]
 
 
-def print_header() -> None:
-    software = f"Python {platform.python_version()}, JAX {version('jax')}"
-    print(f"{software}, {platform.system()} {platform.machine()}, {os.cpu_count()} cores\n")
-    print_row(COLUMNS)
-    print_row(["---"] * len(COLUMNS))
+def peer_cells(rival: Rival, ours: Timing, folder: Path, tools: Tools) -> list[str]:
+    if (found := installed_version(rival.peer, tools)) is None:
+        return [rival.peer, "not installed"]
+    name = f"{rival.peer} ({found})"
+    try:
+        theirs = time_rival(rival, folder, tools)
+    except subprocess.CalledProcessError:
+        return [name, "FAILED"]
+    gap, ratio = disagreement(rival, folder), theirs.each / ours.each
+    cells = [name, duration(theirs.cold), duration(theirs.each), f"{theirs.megabytes:.0f}"]
+    cells.append(f"{gap:.0e}".replace("nan", ""))
+    if gap > rival.tolerance:
+        return [*cells, "answers DIFFER"]
+    target = verdict(f"{rival.target:,.4g}", met=ratio >= rival.target) if rival.target else ""
+    return [*cells, f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}", target]
 
 
-def report(cases: list[Case], source: Path | None, *, quick: bool) -> bool:
-    """Print a row for each case as it ends, and return whether all of them ran."""
-    if source and any(case.floor for case in cases) and (reason := floor.why_unavailable(source)):
-        print(f"No comparison with the C floor: {reason}.", file=sys.stderr)
-        source = None
-    print_header()
-    all_ran = True
-    for case in cases:
-        if case.needs and not case.needs.exists():
-            print_row([case.name, f"skipped: no {case.needs.name}"])
-            continue
-        result = measure_in_subprocess(case, quick=quick)
-        print_row(describe(case, result, source, quick=quick) if result else [case.name, "FAILED"])
-        all_ran &= result is not None
-    return all_ran
+def line(cells: list[str], columns: list[str]) -> str:
+    return "| " + " | ".join(cells + [""] * (len(columns) - len(cells))) + " |"
+
+
+def header(columns: list[str]) -> str:
+    return "\n" + line(columns, columns) + "\n" + line(["---"] * len(columns), columns)
+
+
+def run_case(case: Case, arguments: argparse.Namespace) -> tuple[list[str], list[list[str]]]:
+    """Our row, and one for each peer. An error goes to standard error."""
+    if case.needs and not case.needs.exists():
+        return [case.name, f"skipped: no {case.needs.name}"], []
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, __file__, "--in-process", case.name, folder]
+        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+        try:
+            output, megabytes = run_process(command + ["--quick"] * arguments.quick, environment)
+        except subprocess.CalledProcessError:
+            return [case.name, "FAILED"], []
+        ours = Timing(*json.loads(output))._replace(megabytes=megabytes)
+        tools, rivals = (
+            Tools(arguments.peer_python, arguments.floor),
+            () if arguments.no_peers else case.rivals,
+        )
+        return own_row(case, ours), [
+            [case.name, *peer_cells(it, ours, Path(folder), tools)] for it in rivals
+        ]
 
 
 def main() -> int:
     arguments = parse_arguments()
     if arguments.in_process:
-        print(json.dumps(measure(CASES[arguments.in_process], quick=arguments.quick)))
+        name, folder = arguments.in_process
+        warnings.simplefilter("ignore", jaxsae.JaxsaeWarning)
+        print(json.dumps(measure(CASES[name], Path(folder), quick=arguments.quick)))
         return 0
-    cases = [CASES[name] for name in arguments.only or CASES]
-    return 0 if report(cases, arguments.floor, quick=arguments.quick) else 1
+    software = f"Python {platform.python_version()}, JAX {version('jax')}"
+    print(f"{software}, {platform.system()} {platform.machine()}, {os.cpu_count()} cores")
+    print(header(OWN_COLUMNS))
+    peers, failed = [], False
+    for name in arguments.only or CASES:
+        own, rows = run_case(CASES[name], arguments)
+        print(line(own, OWN_COLUMNS), flush=True)
+        peers += rows
+        failed |= "FAILED" in own
+    if peers:
+        print(header(PEER_COLUMNS), *(line(row, PEER_COLUMNS) for row in peers), sep="\n")
+    return int(failed)
 
 
 if __name__ == "__main__":

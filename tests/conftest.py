@@ -15,7 +15,12 @@ def pytest_configure(config):
 
     JAX reads these variables on import, so this file must not import it at the top.
     """
-    if hasattr(config, "workerinput") or "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    if hasattr(config, "workerinput"):
+        return
+    if config.getoption("markexpr") != "smoke":
+        # Most of the suite's time goes on compiling programs that then run for milliseconds.
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     cache = tempfile.mkdtemp(prefix="jaxsae-test-cache-")
     config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))

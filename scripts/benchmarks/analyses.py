@@ -6,33 +6,15 @@ import numpy as np
 import pandas as pd
 
 import jaxsae
-from benchmarks.case import Case, Job
+from benchmarks.case import Case, Job, require_no_failures
 from benchmarks.fay_herriot import synthetic
-from benchmarks.temporal import TRUTH, state_model
-
-
-def _require_no_failures(result: Any) -> None:
-    if result.failures:
-        raise RuntimeError(f"{result.failures} replicates failed")
 
 
 def _double_bootstrap(quick: bool) -> Job:
     fit = jaxsae.FayHerriot(*synthetic(50, 3), area="area", variance="variance").fit()
     counts: dict[str, Any] = {"bootstrap_replicates": 50, "inner_replicates": 50}
     return Job(
-        lambda: _require_no_failures(jaxsae.uncertainty(fit, mse="double_bootstrap", **counts)),
-        "50 areas, 50 x 50",
-    )
-
-
-def _dynamic_study(quick: bool) -> Job:
-    model, replicates = state_model("Dynamic"), 100 if quick else 5000
-    return Job(
-        lambda: _require_no_failures(
-            jaxsae.simulate(model, parameters=TRUTH, replicates=replicates, progress=False)
-        ),
-        "51 x 14, with MSE",
-        replicates,
+        lambda: require_no_failures(jaxsae.uncertainty(fit, mse="double_bootstrap", **counts)),
     )
 
 
@@ -54,13 +36,11 @@ def _discontinuity_bootstrap(quick: bool) -> Job:
     options |= {"samples": samples, "replicates": 200 if quick else 2000, "progress": False}
     formula = "alternative ~ regular + reported_crime"
     return Job(
-        lambda: _require_no_failures(jaxsae.discontinuity(formula, districts, **options)),
-        "25,000 respondents, HB",
-        options["replicates"],
+        lambda: require_no_failures(jaxsae.discontinuity(formula, districts, **options)),
     )
 
 
-def selection_case(criterion: str, editions: int) -> Case:
+def selection_case(criterion: str, editions: int, *, limit: float) -> Case:
     """Ten of the 21 candidates matter, to differing degrees."""
 
     def prepare(quick: bool) -> Job:
@@ -79,15 +59,14 @@ def selection_case(criterion: str, editions: int) -> Case:
             if not quick and len(found.selected) < 8:
                 raise RuntimeError(f"only {found.selected} were chosen")
 
-        return Job(run, f"{areas} areas, 21 candidates, {editions} edition(s)")
+        return Job(run)
 
-    return Case(f"select-{criterion}", prepare)
+    return Case(f"select-{criterion}", prepare, limit=limit)
 
 
 CASES = [
-    selection_case("caic", 4),
-    selection_case("crv", 1),
-    Case("double-bootstrap", _double_bootstrap),
-    Case("dynamic-study", _dynamic_study),
-    Case("discontinuity-bootstrap", _discontinuity_bootstrap),
+    selection_case("caic", 4, limit=2),
+    selection_case("crv", 1, limit=30),
+    Case("double-bootstrap", _double_bootstrap, limit=0.1),
+    Case("discontinuity-bootstrap", _discontinuity_bootstrap, limit=5),
 ]

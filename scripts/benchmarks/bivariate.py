@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 import jaxsae
-from benchmarks.case import SHARED, Case, Job
+from benchmarks.case import SHARED, Case, Job, Rival, bootstrap_job
 
 SOURCE = SHARED / "data" / "cps_2013_parallel_run_long.csv"
 
@@ -16,15 +16,25 @@ def parallel_run() -> Any:
     return jaxsae.MultivariateFayHerriot(formula, pd.read_csv(SOURCE), **columns)  # type: ignore[arg-type]
 
 
+def _bootstrap(quick: bool) -> Job:
+    return bootstrap_job(parallel_run().fit(), 1000 if quick else 10_000, pd.read_csv(SOURCE))
+
+
 def _nuts(quick: bool) -> Job:
     """A replicate here is one effective draw of the worst-mixing parameter."""
-    draws = 500 if quick else 2500
+
+    def fit() -> Any:
+        return parallel_run().fit(
+            "nuts", prior_scale=1.0, draws=500 if quick else 2500, progress=False
+        )
 
     def effective_draws() -> int:
-        fit = parallel_run().fit("nuts", prior_scale=1.0, draws=draws, progress=False)
-        return int(fit.variance_parameters["ess_bulk"].min())
+        return int(fit().variance_parameters["ess_bulk"].min())
 
-    return Job(effective_draws, f"4 x {draws:,} draws")
+    return Job(effective_draws, 1, pd.read_csv(SOURCE), lambda: fit().estimates)
 
 
-CASES = [Case("bivariate-nuts", _nuts, needs=SOURCE)]
+CASES = [
+    Case("bivariate-bootstrap", _bootstrap, (Rival("metafor", "reml", 1000, 2e-3),), needs=SOURCE),
+    Case("bivariate-nuts", _nuts, (Rival("mcmcsae", "gibbs", 30, 0.1),), needs=SOURCE),
+]

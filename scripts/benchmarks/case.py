@@ -1,13 +1,13 @@
 """What a benchmark case is, and how one is measured."""
 
-import resource
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import pandas as pd
 
 import jaxsae
 
@@ -18,62 +18,85 @@ SHARED = Path(__file__).resolve().parents[3] / "shared"
 class Job(NamedTuple):
     """The work to time. `run` returns only when its result is ready, and raises if it is bad.
 
-    It may return how many replicates it is worth, where that is known only afterwards.
+    It may return how many replicates it is worth, where that is known only afterwards. `answer`
+    gives the estimates that a peer must reproduce from `table`.
     """
 
     run: Callable[[], int | None]
-    size: str
-    replicates: int | None = None
+    replicates: int = 1
+    table: pd.DataFrame | None = None
+    answer: Callable[[], pd.DataFrame] | None = None
+    warm_runs: int = WARM_RUNS
 
 
-def bootstrap_job(fit: Any, size: str, replicates: int) -> Job:
-    def run() -> None:
-        if failures := jaxsae.bootstrap(fit, replicates=replicates, progress=False).failures:
-            raise RuntimeError(f"{failures} replicates failed")
+class Timing(NamedTuple):
+    """Seconds for the first call and for a later one, which does `replicates` units of work."""
 
-    return Job(run, size, replicates)
+    cold: float
+    warm: float
+    replicates: float = 1
+    megabytes: float = float("nan")
+
+    @property
+    def each(self) -> float:
+        return self.warm / self.replicates
 
 
-class Floor(NamedTuple):
-    """The C yardstick for a replicate, and the most times its time that a case may take."""
+class Rival(NamedTuple):
+    """A peer on a case's work. We aim to be `target` times as fast, within `tolerance`."""
 
-    areas: int
-    coefficients: int
-    target: float
+    peer: str
+    work: str
+    target: float | None = None
+    tolerance: float = 1e-3
 
 
 @dataclass(frozen=True)
 class Case:
-    """`prepare(quick)` builds the inputs, untimed; with `quick` it makes the job smaller."""
+    """`prepare(quick)` builds the inputs, untimed; with `quick` it makes the job smaller.
+
+    `limit` is the most seconds that a unit of work may take warm.
+    """
 
     name: str
     prepare: Callable[[bool], Job]
-    floor: Floor | None = None
+    rivals: tuple[Rival, ...] = ()
+    limit: float | None = None
     needs: Path | None = None
 
 
-class Measurement(NamedTuple):
-    size: str
-    replicates: int | None
-    cold_seconds: float
-    warm_seconds: float
-    peak_megabytes: float
+def require_no_failures(result: Any) -> None:
+    if result.failures:
+        raise RuntimeError(f"{result.failures} replicates failed")
 
 
-def measure(case: Case, *, quick: bool) -> Measurement:
-    """Time a case. Cold time and peak memory mean something only in a new process."""
+def bootstrap_job(fit: Any, replicates: int, table: pd.DataFrame) -> Job:
+    def run() -> None:
+        require_no_failures(jaxsae.bootstrap(fit, replicates=replicates, progress=False))
+
+    return Job(run, replicates, table, lambda: fit.estimates)
+
+
+def study_job(model: Any, method: str, truth: Any, replicates: int, table: pd.DataFrame) -> Job:
+    def run() -> None:
+        options: dict[str, Any] = {"methods": method, "replicates": replicates, "progress": False}
+        require_no_failures(jaxsae.simulate(model, parameters=truth, **options))
+
+    return Job(run, replicates, table, lambda: model.fit(method).estimates, 1)
+
+
+def measure(case: Case, folder: Path, *, quick: bool) -> Timing:
+    """Time a case, and leave its table and answer in `folder` for the peers."""
     job = case.prepare(quick)
     cold, replicates = _timed(job.run)
-    warm = statistics.median(_timed(job.run)[0] for _ in range(1 if quick else WARM_RUNS))
-    return Measurement(job.size, replicates or job.replicates, cold, warm, _peak_megabytes())
+    warm = statistics.median(_timed(job.run)[0] for _ in range(1 if quick else job.warm_runs))
+    if case.rivals and job.table is not None and job.answer is not None:
+        job.table.to_csv(folder / "table.csv", index=False)
+        job.answer().to_csv(folder / "ours.csv", index=False)
+    return Timing(cold, warm, replicates or job.replicates)
 
 
 def _timed(run: Callable[[], int | None]) -> tuple[float, int | None]:
     start = time.perf_counter()
     result = run()
     return time.perf_counter() - start, result
-
-
-def _peak_megabytes() -> float:
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e6

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 
 import jaxsae
-from benchmarks.case import Case, Floor, Job, bootstrap_job
+from benchmarks.case import Case, Job, Rival, bootstrap_job, study_job
+from benchmarks.rivals import FLOOR
 
 
 def synthetic(areas: int, coefficients: int) -> tuple[str, pd.DataFrame]:
@@ -31,37 +32,63 @@ def _with_unit_variance(y: np.ndarray, X: np.ndarray, variance: np.ndarray) -> n
     return y * np.sqrt((w.sum() - np.trace(H @ WX)) / (Py @ Py))
 
 
-def bootstrap_case(areas: int, coefficients: int, *, target: float) -> Case:
+def model_of(formula: str, table: pd.DataFrame) -> jaxsae.FayHerriot:
+    return jaxsae.FayHerriot(formula, table, area="area", variance="variance")
+
+
+def bootstrap_case(
+    name: str, areas: int, coefficients: int, *rivals: Rival, replicates: int = 10_000
+) -> Case:
     def prepare(quick: bool) -> Job:
-        replicates = 1_000 if quick else 10_000
         formula, table = synthetic(areas, coefficients)
-        fit = jaxsae.FayHerriot(formula, table, area="area", variance="variance").fit()
-        return bootstrap_job(fit, f"{areas:,} x {coefficients}", replicates)
+        return bootstrap_job(
+            model_of(formula, table).fit(), replicates // (10 if quick else 1), table
+        )
 
-    return Case(f"fh-bootstrap-{areas}", prepare, Floor(areas, coefficients, target))
+    return Case(name, prepare, rivals)
 
 
-def fit_case(name: str, areas: int, coefficients: int) -> Case:
+def fit_case(
+    name: str, areas: int, coefficients: int, *rivals: Rival, limit: float | None = None
+) -> Case:
     """From the table to the estimates and their MSE."""
 
     def prepare(quick: bool) -> Job:
-        rows = areas // 10 if quick else areas
-        formula, table = synthetic(rows, coefficients)
+        formula, table = synthetic(min(areas, 3000) if quick else areas, coefficients)
+
+        def fit() -> pd.DataFrame:
+            return model_of(formula, table).fit().estimates
 
         def run() -> None:
-            fit = jaxsae.FayHerriot(formula, table, area="area", variance="variance").fit()
-            if not (fit.converged and np.isfinite(fit.estimates["mse"]).all()):
+            if not np.isfinite(fit()["mse"]).all():
                 raise RuntimeError("the fit failed")
 
-        return Job(run, f"{rows:,} x {coefficients}")
+        return Job(run, 1, table, fit, 21 if areas <= 3000 else 3)
 
-    return Case(name, prepare)
+    return Case(name, prepare, rivals, limit)
 
 
+def _hb_study(quick: bool) -> Job:
+    formula, table = synthetic(50, 3)
+    return study_job(
+        model_of(formula, table), "hb", {"sigma2_v": 1}, 1000 if quick else 20_000, table
+    )
+
+
+_SVY, _SAE = Rival("svy-sae", "bootstrap"), Rival("sae", "refit")
 CASES = [
-    bootstrap_case(50, 3, target=17),
-    bootstrap_case(400, 5, target=5),
-    bootstrap_case(3_000, 5, target=5),
-    fit_case("fh-many-areas", 200_000, 5),
-    fit_case("fh-many-coefficients", 3_000, 150),
+    bootstrap_case("fh-bootstrap-50", 50, 3, Rival(FLOOR, "", 1 / 5), _SVY, _SAE),
+    bootstrap_case("fh-bootstrap-400", 400, 5, Rival(FLOOR, "", 1 / 2), _SVY, _SAE),
+    bootstrap_case("fh-bootstrap-3000", 3000, 5, Rival(FLOOR, "", 1 / 2), _SVY),
+    bootstrap_case("fh-bootstrap-50-million", 50, 3, replicates=1_000_000),
+    Case("hb-study", _hb_study, (Rival("hbsae", "hb", 500, 0.02),)),
+    fit_case(
+        "fh-fit-400",
+        400,
+        5,
+        *(Rival(it, "mse") for it in ("sae", "svy-sae", "samplics")),
+        limit=0.01,
+    ),
+    *(fit_case(f"fh-fit-{areas}", areas, 5) for areas in (3000, 30_000, 300_000)),
+    fit_case("fh-fit-150-coefficients", 3000, 150),
 ]

@@ -1,13 +1,12 @@
 """The temporal models: a synthetic state panel, and the real city panel."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxsae
-from benchmarks.case import SHARED, Case, Job, bootstrap_job
+from benchmarks.case import SHARED, Case, Job, Rival, bootstrap_job, study_job
 
 FORMULA = "y ~ x1 + x2"
 TRUTH = {"sigma2_u": 1.0, "sigma2_v": 9.0, "rho": 0.9}
@@ -33,7 +32,17 @@ def state_model(name: str, **options: Any) -> Any:
 
 
 def _dynamic_bootstrap(quick: bool) -> Job:
-    return bootstrap_job(state_model("Dynamic").fit(), "51 x 14", 100 if quick else 1000)
+    return bootstrap_job(state_model("Dynamic").fit(), 100 if quick else 500, state_panel())
+
+
+def study_case(work: str, name: str, replicates: int, target: float, **options: Any) -> Case:
+    """A replicate is drawn, fitted by REML and given its MSE for every area and year."""
+
+    def prepare(quick: bool) -> Job:
+        count = 50 if quick else replicates
+        return study_job(state_model(name, **options), "reml", TRUTH, count, state_panel())
+
+    return Case(f"{work}-study", prepare, (Rival("sae2", work, target),))
 
 
 def city_case(name: str) -> Case:
@@ -44,14 +53,20 @@ def city_case(name: str) -> Case:
         columns = {"area": "geoid", "time": "year", "se": "median_income_se"}
 
         def run() -> None:
-            with warnings.catch_warnings(action="ignore", category=jaxsae.JaxsaeWarning):
-                fit = getattr(jaxsae, name)("median_income ~ C(year)", table, **columns).fit()
+            fit = getattr(jaxsae, name)("median_income ~ C(year)", table, **columns).fit()
             if not fit.converged:
                 raise RuntimeError("the fit failed")
 
-        return Job(run, "664 x 12")
+        return Job(run)
 
-    return Case(f"cities-{name.lower()}", prepare, needs=source)
+    return Case(f"cities-{name.lower()}", prepare, limit=2, needs=source)
 
 
-CASES = [Case("dynamic-bootstrap", _dynamic_bootstrap), city_case("Dynamic"), city_case("RaoYu")]
+CASES = [
+    Case("dynamic-bootstrap", _dynamic_bootstrap, limit=0.01),
+    study_case("dynamic", "Dynamic", 5000, 5000),
+    study_case("rao-yu", "RaoYu", 300, 5000, rho_bounds=(0, 0.98)),  # sae2's bounds
+    study_case("correlated", "Dynamic", 500, 2000, sampling_correlation=[0.35]),
+    city_case("Dynamic"),
+    city_case("RaoYu"),
+]

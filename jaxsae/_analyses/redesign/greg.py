@@ -102,9 +102,7 @@ def estimate_domains(survey: Survey, counts: Array, *, pooled: bool) -> DomainEs
     return DomainEstimates(means, covariances, sizes, population)
 
 
-def _of_totals(
-    survey: Survey, counts: Array, weights: Array, z: Array, inverse: Array | None
-) -> Array:
+def _of_totals(survey: Survey, counts: Array, weights: Array, z: Array, inverse: Any) -> Array:
     """The design covariance of each domain's weighted total of z - x'B, over the whole sample.
 
     Outside the domain z is zero but x'B is not. Expanding the square keeps the cost linear in n.

@@ -3,6 +3,7 @@
 Dummies make most products of columns zero, so only the others are stored.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -37,7 +38,7 @@ class _ByGroup(NamedTuple):
         return jax.ops.segment_sum(weights[:, None] * self.design, self.groups, len(self.labels))
 
 
-UnitSums = _Stored | _Gram | _ByGroup
+UnitSums = Callable[[Array], Array]
 
 
 def gram(design: np.ndarray) -> UnitSums:

@@ -1,0 +1,55 @@
+# Time an installed R peer on FOLDER/table.csv: Rscript peers.R PEER WORK FOLDER.
+# It writes the estimates to FOLDER/peer.txt and prints cold seconds, warm seconds and replicates.
+
+arguments <- commandArgs(trailingOnly = TRUE)
+work <- arguments[2]
+folder <- arguments[3]
+suppressMessages(library(arguments[1], character.only = TRUE))
+rows <- read.csv(file.path(folder, "table.csv"))
+linear <- reformulate(c("1", grep("^x", names(rows), value = TRUE)), "y")
+crossed <- poverty ~ mode * laus_unemployment
+
+with_sae <- function() {
+  if (work == "mse") return(mseFH(linear, variance, data = rows)$est$eblup)
+  eblupFH(linear, variance, data = rows)$eblup
+}
+
+with_hbsae <- function() {
+  X <- model.matrix(linear, rows)
+  EST(fSAE.Area(setNames(rows$y, rownames(X)), rows$variance, X, silent = TRUE, CV = FALSE))
+}
+
+with_sae2 <- function() {
+  periods <- length(unique(rows$year))
+  lags <- abs(outer(seq_len(periods), seq_len(periods), "-"))
+  correlation <- (lags == 0) + (lags == 1) * if (work == "correlated") 0.35 else 0
+  blocks <- unname(lapply(split(sqrt(rows$variance), rows$area), function(se) outer(se, se) * correlation))
+  fitter <- if (work == "rao-yu") eblupRY else eblupDyn
+  fitter(linear, length(blocks), periods, blocks, data = rows)$eblup
+}
+
+with_metafor <- function() {
+  fit <- rma.mv(poverty, poverty_se^2, mods = crossed[-2], random = ~ mode | state, struct = "UN", data = rows)
+  covariance <- vcov(fit, type = "obs")
+  rows$poverty - rows$poverty_se^2 * solve(covariance, resid(fit))
+}
+
+with_mcmcsae <- function() {
+  set.seed(1)
+  sampler <- create_sampler(
+    poverty ~ reg(~ mode * laus_unemployment) + gen(~ 0 + mode, factor = ~state, var = "unstructured", name = "v"),
+    sigma.fixed = TRUE, Q0 = 1 / rows$poverty_se^2, data = rows, linpred = "fitted"
+  )
+  draws <- MCMCsim(sampler, n.chain = 4, n.iter = 2500, burnin = 500, store.all = TRUE, verbose = FALSE)
+  replicates <<- min(n_eff(draws$v_sigma), n_eff(draws$v_rho))
+  get_means(draws, "linpred_")[[1]]
+}
+
+replicates <- 1
+run <- get(paste0("with_", arguments[1]))
+seconds <- function(times) system.time(for (i in seq_len(times)) estimates <<- run())[["elapsed"]] / times
+cold <- seconds(1)
+# A call that takes many seconds has nothing to warm up, and is not repeated.
+warm <- if (cold > 5) cold else seconds(min(ceiling(1 / max(cold, 1e-3)) + 1, 200))
+writeLines(format(as.numeric(estimates), digits = 15), file.path(folder, "peer.txt"))
+cat("\n", cold, warm, replicates, "\n")
