@@ -1,5 +1,6 @@
 """Fixtures and run-wide settings."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -15,6 +16,7 @@ def pytest_configure(config):
 
     JAX reads these variables on import, so this file must not import it at the top.
     """
+    gc.set_threshold(100_000)  # tracing makes many objects, and the collector slows it down
     if hasattr(config, "workerinput"):
         return
     if config.getoption("markexpr") != "smoke":

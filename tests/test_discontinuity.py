@@ -172,6 +172,16 @@ def test_the_bootstrap_of_microdata_matches_a_plain_loop():
         samples=samples,
         replicates=8000,
     )
+    with pytest.raises(jaxsae.InputError, match="cannot use the one given for 'x2'"):
+        jaxsae.discontinuity(
+            "new ~ old + x2",
+            table,
+            area="area",
+            regular="old",
+            samples=samples,
+            uncertainty="bootstrap",
+            covariate_se={"x2": "x2_se"},
+        )
     assert_allclose(found.estimates["regular"], greg(*units["old"])[0])
     ratios = found.estimates["mse"] / np.var([plain_replicate() for _ in range(1000)], axis=0)
     assert found.failures == 0
@@ -199,6 +209,17 @@ def test_the_diagonal_bivariate_route_is_two_fay_herriot_fits(routes):
     assert_allclose(bivariate.estimates["estimate"], old.estimate - new.estimate, rtol=1e-7)
     assert_allclose(bivariate.estimates["alternative"], new.estimate, rtol=1e-7)
     assert_allclose(bivariate.estimates["mse"], old.mse + new.mse, rtol=0.01)
+
+
+def test_the_bivariate_route_predicts_an_area_without_a_regular_estimate(routes):
+    table = routes[0].copy()
+    table.loc[4, ["x1", "x1_se"]] = np.nan
+    options = {"route": "bivariate", "method": "reml", "covariance": "diagonal", **COLUMNS}
+    found = jaxsae.discontinuity(FORMULA, table, **options).estimates
+    X = np.column_stack([np.ones(30), table["x2"]])
+    assert_allclose(
+        found["regular"], dense.fay_herriot(table["x1"], X, table["x1_se"] ** 2).estimate
+    )
 
 
 def test_the_comparison_follows_its_definitions(routes):
@@ -259,6 +280,7 @@ def test_the_command_gives_the_librarys_tables(routes, tmp_path):
         ({"x12": 5.0}, NOISY, "not positive semi-definite in area 'a000'"),
         ({}, {"uncertainty": "bootstrap"}, "needs replicate_estimates"),
         ({}, {"route": "bivariate", "uncertainty": "design"}, "must be one of 'model'"),
+        ({}, {"transform": "log"}, "does not take 'transform'"),
         ({}, {"covariate_se": {"people": "x2_se"}}, "formula lacks"),
     ],
 )

@@ -103,6 +103,8 @@ def test_an_improper_posterior_is_refused(method):
 def test_moments_that_do_not_exist_are_infinite():
     with pytest.warns(jaxsae.JaxsaeWarning, match="no posterior mean"):
         fit = with_sampled(7).fit("hb")
+    with pytest.raises(jaxsae.InputError, match="no posterior mean"):
+        with_sampled(7).fit("nuts")
     assert list(np.isinf(fit.estimates["mse"])) == [False] * 7 + [True] * 2
     assert np.isinf(fit.variance_parameters["estimate"].item())
     assert np.isfinite(fit.estimates[["estimate", "lower", "upper"]]).all(axis=None)

@@ -239,6 +239,7 @@ def test_the_command_writes_the_path(tmp_path):
         ({"candidates": ["x3"]}, "no column 'x3'"),
         ({"candidates": ["y"]}, "cannot be a candidate"),
         ({"criterion": "waic", "method": "reml"}, "For waic, method"),
+        ({"criterion": "aic", "prior_scale": 1.0}, "prior_scale= needs"),
         ({"reference": 1999}, "must be an edition"),
     ],
 )

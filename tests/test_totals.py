@@ -11,6 +11,8 @@ from synthetic import areas, arrays, fay_herriot
 
 import jaxsae
 
+ragged = pytest.mark.filterwarnings("ignore:Area .a01., .a02. has no row")
+
 
 def regions():
     return areas().assign(people=np.arange(1.0, 31), region=list("nss") * 10)
@@ -39,6 +41,7 @@ def test_benchmarked_estimates_meet_their_targets(method):
     assert_allclose(found.totals["unadjusted"], W @ before)
 
 
+@ragged
 def test_each_period_has_its_own_target():
     fit = rao_yu_fit()
     targets = {year: year / 200 for year in fit.estimates["year"]}
@@ -48,6 +51,11 @@ def test_each_period_has_its_own_target():
     for target in [5.0, {2010: 1.0}, targets | {2011: np.nan}, "direct"]:
         with pytest.raises(jaxsae.InputError, match="no finite value for year"):
             jaxsae.benchmark(fit, target=target, weights=1)
+
+
+def test_an_area_that_lacks_a_period_is_named():
+    with pytest.warns(jaxsae.JaxsaeWarning, match="'a01', 'a02' has no row"):
+        jaxsae.aggregate(rao_yu_fit(), weights=1)
 
 
 def test_targets_from_a_column_or_the_direct_estimates():
@@ -64,6 +72,7 @@ def test_targets_from_a_column_or_the_direct_estimates():
         jaxsae.benchmark(fit, target=10.0, weights="people")
 
 
+@ragged
 def test_an_aggregates_mse_includes_the_covariance_between_areas():
     fit, oracle = rao_yu_fit(), SERIES.dense(rao_yu)
     theta = fit.variance_parameters["estimate"].to_numpy()[:2]

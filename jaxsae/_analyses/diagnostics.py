@@ -197,6 +197,7 @@ def diagnose(
         progress: Whether to show a progress bar; by default only on long interactive runs.
     """
     require_fit(fit, "diagnose")
+    fit._require_plug_in("diagnose")
     table, replicates = fit.model._table, require_count("replicates", replicates, 19)
     observed = ~np.isnan(table.direct)
     shares = table.cell_values(1 if weights is None else weights, "weights=", least=0) * observed

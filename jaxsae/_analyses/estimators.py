@@ -150,6 +150,7 @@ def _call(name: str, function: OwnEstimator, world: World, key: Array) -> Array:
 
 
 def as_list(value: Any) -> list[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value  # arrays, with or without axes
     many = isinstance(value, Iterable) and not isinstance(value, str)
     return list(value) if many else [value]
 

@@ -49,6 +49,7 @@ class Scenario(NamedTuple):
     coefficients: np.ndarray | None
     effects: str
     sampler: Sampler
+    fit: Fit | None
 
 
 def _samplers(effects: Any) -> dict[str, Sampler]:
@@ -154,5 +155,11 @@ def scenarios(
             values = _true_values(model, given, start)
             truth = values, _theta_of(model, values), _coefficients(model, coefficients, fit)
             yield Scenario(
-                labels | {name: given[name] for name in varied}, model, own, *truth, shape, sampler
+                labels | {name: given[name] for name in varied},
+                model,
+                own,
+                *truth,
+                shape,
+                sampler,
+                fit,
             )

@@ -25,7 +25,7 @@ from jaxsae._analyses.uncertainty import Estimators
 from jaxsae._batch import open_checkpoint, run
 from jaxsae._errors import InputError, warn
 from jaxsae._models.fit import Fit
-from jaxsae._models.model import Model
+from jaxsae._models.model import Model, read_prior_scale
 from jaxsae._models.procedures import Procedure
 from jaxsae._models.summary import Summary, summarise
 from jaxsae._tables import Target, read_target, require_seed
@@ -133,18 +133,23 @@ def simulate(
     replicates, seed = require_replicates(replicates), require_seed(seed)
     execution = execution_of(chunk_size, client, progress)
     grid = list(scenarios(model, fitted, parameters, coefficients, effects))
-    own = model if isinstance(model, Fit) and fitted is None and methods is None else None
-    names = list(
-        dict.fromkeys(as_list(getattr(own, "method", "reml") if methods is None else methods))
-    )
+    own = {it.fit.method if it.fit else "reml" for it in grid}
+    default = own.pop() if len(own) == 1 and fitted is None else "reml"
+    names = list(dict.fromkeys(as_list(default if methods is None else methods)))
+    prior_scale = read_prior_scale(prior_scale, names)
     if not grid or not names:
         raise InputError("The study is empty: a list of models, methods or values has no entry.")
-    procedures = [_procedures(scenario, names, own, prior_scale) for scenario in grid]
+    procedures = [[_procedure(it, name, prior_scale) for name in names] for it in grid]
     plans = make_plans(procedures[0], mse, intervals, level, bootstrap_replicates, inner_replicates)
     targets = [read_target(scenario.model._table, contrast) for scenario in grid]
     part = None
     if checkpoint is not None:
-        options = {"methods": names, "replicates": replicates, "seed": seed, "keep": bool(keep)}
+        options: dict[str, Any] = {
+            "methods": names,
+            "replicates": replicates,
+            "seed": seed,
+            "keep": bool(keep),
+        }
         options |= {"prior_scale": prior_scale, "contrast": digest([it.weights for it in targets])}
         part = open_checkpoint(checkpoint, _describe(grid, plans) | options)
 
@@ -166,12 +171,12 @@ def simulate(
     return collected.study(grid, replicates, seed, plans[0].level)
 
 
-def _procedures(
-    scenario: Scenario, names: list[str], own: Fit | None, prior_scale: float | None
-) -> list[Procedure]:
-    if own is not None and prior_scale is None:
-        return [own._procedure]
-    return [scenario.fitted._procedure(name, prior_scale) for name in names]
+def _procedure(scenario: Scenario, method: str, prior_scale: float | None) -> Procedure:
+    """A fit's own method keeps its prior and its form of the information."""
+    fit = scenario.fit
+    if fit and fit.method == method and scenario.fitted is fit.model and prior_scale is None:
+        return fit._procedure
+    return scenario.fitted._procedure(method, prior_scale)
 
 
 def _describe(grid: list[Scenario], plans: tuple[Plan, ...]) -> dict[str, Any]:

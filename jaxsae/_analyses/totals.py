@@ -78,6 +78,11 @@ def aggregate(fit: Fit, *, weights: Any, by: str | None = None, mean: bool = Fal
     else:
         columns = estimate_columns(estimate, np.where(np.isinf(mse), mse, variance), fit.level)
         columns["lower"], columns["upper"] = estimate + margins
+    if table.transform is not None:
+        low, high = (
+            groups.total(it) for it in table.transform.inverse(np.array([-np.inf, np.inf]))
+        )
+        columns |= {end: np.clip(columns[end], low, high) for end in ("lower", "upper")}
     direct = {
         "direct": groups.total(table.direct),
         "direct_se": np.sqrt(groups.total(fit._target(None).direct_variance, 2)),

@@ -49,10 +49,6 @@ def make_prior(
     effects: Effects, scale: float | None, distributions: Mapping[str, Any] | None, *, flat: bool
 ) -> Prior:
     """`flat` says whether the default, without a scale, is flat."""
-    if scale is not None and not (
-        isinstance(scale, int | float | np.number) and 0 < scale < np.inf
-    ):
-        raise InputError(f"prior_scale must be a positive number, not {scale!r}.")
     distributions = {} if distributions is None else distributions
     estimated = {name: kind for name, kind in effects.parameters.items() if kind.size}
     if not isinstance(distributions, Mapping) or not distributions.keys() <= estimated.keys():
@@ -61,7 +57,7 @@ def make_prior(
             f"{distributions!r}."
         )
     overrides = {name: _override(name, estimated[name], it) for name, it in distributions.items()}
-    return Prior(None if scale is None else float(scale), overrides, flat and scale is None)
+    return Prior(scale, overrides, flat and scale is None)
 
 
 def _override(name: str, kind: Parameter, distribution: Any) -> Override:

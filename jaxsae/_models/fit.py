@@ -8,14 +8,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
 from jaxsae._models.columns import Columns
 from jaxsae._models.criteria import Criterion, conditional_aic, criterion, sampling_model
 from jaxsae._models.cross_validation import cross_validation
 from jaxsae._models.original_scale import Scale, transformed_scale
 from jaxsae._models.procedures import Procedure, Refit
 from jaxsae._models.summary import Summary, summarise
-from jaxsae._tables import Target, read_target
+from jaxsae._tables import Target, name_rows, read_target
 from jaxsae._tables.transforms import Transform
 from jaxsae.core._compile import compiled
 from jaxsae.core._problem import Problem
@@ -75,6 +75,15 @@ class Fit:
 
     def _target(self, contrast: Mapping[Any, float] | None) -> Target:
         return read_target(self.model._table.as_given, contrast)
+
+    def _announce(self, notes: list[str]) -> None:
+        """Warn of the notes and keep them, with what the model was already warned of."""
+        table, self.notes = self.model._table, tuple(notes)
+        if table.exact.any():
+            exact = name_rows(table.keys, table.rows(table.exact) == 1)
+            self.notes += (f"The direct estimate is taken as exact in {exact}.",)
+        for note in notes:
+            warn(note)
 
     def _store(self, columns: Columns) -> None:
         """Take the (m, T) results on the model's scale, and make the table of estimates."""

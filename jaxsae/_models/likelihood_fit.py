@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsae._errors import InputError, warn
+from jaxsae._errors import InputError
 from jaxsae._models.columns import Columns, estimate_columns, normal_interval
 from jaxsae._models.fit import Fit
 from jaxsae._models.procedures import Eblup
@@ -110,9 +110,7 @@ class LikelihoodFit(Fit):
         self._store(self._tabulate(np.asarray(result.estimate), result.mse))
         self.coefficients = _coefficient_table(model._table.terms, result, level)
         self.variance_parameters = model._parameter_table(result.parameters._asdict())
-        self.notes = tuple(self._notes(result.found, rescued=rescued))
-        for note in self.notes:
-            warn(note)
+        self._announce(self._notes(result.found, rescued=rescued))
 
     @property
     def aic(self) -> float:

@@ -18,6 +18,7 @@ from jaxsae._models.nuts_fit import NutsFit
 from jaxsae._models.procedures import Eblup, HierarchicalBayes, Procedure, ShortChain
 from jaxsae._models.quadrature_fit import QuadratureFit
 from jaxsae._tables import AreaTable, require_choice, require_count, require_seed
+from jaxsae._tables.messages import is_number
 from jaxsae.core import AreaData, Effects, fay_herriot
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects import labels
@@ -47,6 +48,16 @@ class TableOptions(TypedDict, total=False):
     sampling_correlation: Sequence[float] | float | None
     outcome_correlation: float | str | pd.DataFrame | None
     sampling_covariance: Mapping[Any, pd.DataFrame] | pd.DataFrame | None
+
+
+def read_prior_scale(scale: Any, methods: Sequence[str]) -> float | None:
+    if scale is None:
+        return None
+    if not {"hb", "nuts"} & set(methods):
+        raise InputError('prior_scale= needs the method "hb" or "nuts".')
+    if not is_number(scale) or not 0 < scale < np.inf:
+        raise InputError(f"prior_scale must be a positive number, not {scale!r}.")
+    return float(scale)
 
 
 class Model:
@@ -135,7 +146,7 @@ class Model:
             return LikelihoodFit(self, method, self._estimator(method, information), level)
         if information is not None:
             raise InputError(f"information= applies to 'reml' and 'ml', not to {method!r}.")
-        prior = self._prior(prior_scale, priors)
+        prior = self._prior(read_prior_scale(prior_scale, [method]), priors)
         shape = require_count("chains", chains, 1), require_count("draws", draws, 10)
         if method == "hb":
             return QuadratureFit(self, prior, level, require_seed(seed), shape)

@@ -8,12 +8,13 @@ from jaxsae._tables import build_table, require_choice
 from jaxsae._tables.formula import quoted
 from jaxsae.core._structures import multivariate
 
+COEFFICIENTS = ("equal", "separate")
 COVARIANCES = ("full", "diagonal", "scalar")
 
 
 def crossed_formula(response: str, outcome: str, terms: list[str], coefficients: str) -> str:
     """Each outcome has its own intercept, and its own slopes too if they are "separate"."""
-    require_choice("coefficients", coefficients, ("separate", "equal"))
+    require_choice("coefficients", coefficients, COEFFICIENTS)
     if not terms:
         return f"{response} ~ C({quoted(outcome)})"
     operator = "*" if coefficients == "separate" else "+"

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsae._bayes.mixture import Support
 from jaxsae._bayes.nuts import Settings, sample
 from jaxsae._bayes.priors import Prior
-from jaxsae._errors import warn
+from jaxsae._errors import InputError
 from jaxsae._models.bayes_fit import BayesFit, reported
 from jaxsae._models.criteria import array_stats
 from jaxsae._models.procedures import ShortChain
@@ -34,6 +34,15 @@ class NutsFit(BayesFit):
     def __init__(
         self, model: "Model", prior: Prior, level: float, settings: Settings, progress: bool | None
     ) -> None:
+        if (
+            prior.flat
+            and not prior.overrides
+            and model._observations <= len(model._table.terms) + 4
+        ):
+            raise InputError(
+                "With so few areas and a flat prior, sigma2_v has no posterior mean for a sampler "
+                'to estimate. Use method="hb", or a proper prior through prior_scale=.'
+            )
         self._procedure = ShortChain(prior)
         self._settings = settings
         self._chains = sample(prior, model._problem, settings, progress)
@@ -45,9 +54,7 @@ class NutsFit(BayesFit):
         names = np.array(list(model._effects.parameters))[fixed]
         self._sampled = self.variance_parameters.drop(names)
         self.converged = bool((self._sampled["r_hat"] <= _TOLERABLE_R_HAT).all())
-        self.notes = tuple(self._notes())
-        for note in self.notes:
-            warn(note)
+        self._announce(self._notes())
 
     def _spaced_draws(self, model: "Model") -> Support:
         thetas = self._chains.thetas.reshape(-1, self._chains.thetas.shape[-1])

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsae._bayes.priors import Prior
 from jaxsae._bayes.quadrature import PRECISE, Quadrature, Rule, integrate, thetas_at
-from jaxsae._errors import InputError, warn
+from jaxsae._errors import InputError
 from jaxsae._models.bayes_fit import BayesFit
 from jaxsae._models.columns import Columns
 from jaxsae._models.procedures import HierarchicalBayes
@@ -41,14 +41,16 @@ class QuadratureFit(BayesFit):
                 "The posterior of sigma2_v is improper, or lies absurdly far from the scale of the "
                 "data. Choose a proper prior in the squared unit of the direct estimates."
             )
+        if self._finite_moments == 0 and model._table.transform is not None:
+            raise InputError(
+                "With so few areas, transform= needs a proper prior: give prior_scale=."
+            )
         super().__init__(model, "hb", level, seed, self._quadrature.support)
         self.converged = bool(self._quadrature.resolved)
         self.variance_parameters = model._parameter_table(self._describe_variance())
         if self._finite_moments == 0:
             self.coefficients["se"] = np.inf
-        self.notes = tuple(self._notes())
-        for note in self.notes:
-            warn(note)
+        self._announce(self._notes())
 
     def _columns(self, summary: np.ndarray, weights: np.ndarray) -> Columns:
         if self._finite_moments == 0:

@@ -9,7 +9,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxsae._batch import Job, Replicate, run
-from jaxsae._errors import InputError, warn
+from jaxsae._errors import InputError
 from jaxsae._models.columns import estimate_columns, normal_interval, require_level
 from jaxsae._models.fit import Fit
 from jaxsae._models.model import Model, TableOptions
@@ -168,9 +168,7 @@ class _JackknifeFit(Fit):
             -float(np.sum(np.log(2 * np.pi * variance) + squares[observed] / variance)) / 2
         )
         self.converged = True
-        self.notes = ("sigma2_v is estimated at zero.",) if full.parameters[-1] == 0 else ()
-        for note in self.notes:
-            warn(note)
+        self._announce(["sigma2_v is estimated at zero."] if full.parameters[-1] == 0 else [])
 
     def _tabulate(self, parameters: np.ndarray, changes: np.ndarray, basis: np.ndarray) -> None:
         estimate, se = basis @ parameters[:-1], np.linalg.norm(changes[:, :-1] @ basis.T, axis=0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
 from jaxsae._tables.area_table import AreaTable, beside_keys
 from jaxsae._tables.layout import read_key
 from jaxsae._tables.messages import Floats, Integers, is_number, name_labels, name_rows
@@ -24,7 +24,7 @@ class Groups(NamedTuple):
         return [row if len(row) > 1 else row[0] for row in rows] if self.keys.shape[1] else [None]
 
     def total(self, values: Any, power: int = 1) -> np.ndarray:
-        terms = np.where(self.weights == 0, 0, self.weights**power * values)
+        terms = self.weights**power * np.where(self.weights == 0, 0, values)
         return np.bincount(self.of_cell.ravel(), terms.ravel(), len(self.keys))
 
     def frame(self, columns: Mapping[str, Any]) -> pd.DataFrame:
@@ -36,6 +36,12 @@ def read_groups(table: AreaTable, weights: Any, by: str | None, *, mean: bool) -
         raise InputError(
             f"A total needs an estimate for every row, but {name_rows(table.keys, excluded)} were "
             "excluded for a missing covariate. Fill it in, or drop those rows from the table."
+        )
+    if not table.present.all():
+        warn(
+            f"Area {name_labels(table.areas[table.present.min(1) == 0])} has no row for some "
+            "periods or outcomes, and is not in their totals. Add such rows, with covariates and "
+            "no estimate, to have them predicted."
         )
     keys = table.keys.iloc[:, 1:]
     if by is not None and by not in keys:

@@ -57,6 +57,8 @@ class Transform:
         return sum(terms) / _WEIGHTS.sum()
 
     def mean(self, mean: Floats, variance: Floats) -> Floats:
+        if self.name == "log":  # in closed form, which also takes a negative correction
+            return self.inverse(mean + variance / 2)
         return self._expect(lambda value: value, mean, variance)
 
     def squared_error(self, estimate: Floats, mean: Floats, variance: Floats) -> Floats:

@@ -26,7 +26,7 @@ class Scales(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """One named argument of a covariance function."""
+    """One named argument of a covariance function. Its methods are the engine's, not public."""
 
     @property
     def size(self) -> int:
@@ -39,15 +39,19 @@ class Parameter:
         return -math.inf, math.inf
 
     def value(self, entries: Array) -> Array:
+        """What the covariance function receives."""
         return entries[0]
 
     def entries_of(self, value: Array) -> Array:
+        """The inverse of `value`."""
         return jnp.reshape(value, (1,))
 
     def entries_at(self, coordinates: Array, scales: Scales) -> Array:
+        """The entries at a point of the search."""
         raise NotImplementedError
 
     def coordinates_of(self, entries: Array, scales: Scales) -> Array:
+        """The inverse of `entries_at`."""
         raise NotImplementedError
 
     def start(self, quantiles: Array, scales: Scales) -> Array:

@@ -19,19 +19,22 @@ def _unused(name: str, taken: Any) -> str:
     return _unused(f"{name}_", taken) if name in taken else name
 
 
-def bivariate_model(
-    table: AreaTable, regular: str, direct: Levels, covariance: str, coefficients: str
-) -> MultivariateFayHerriot:
+def without_column(formula: str, regular: str) -> str:
     """Terms with the regular estimate are dropped: here it is an outcome, not a covariate."""
+    terms = [text for text, names in parse_formula(formula).right.spelled() if regular not in names]
+    return f"{formula.split('~')[0]}~ {' + '.join(terms) or 1}"
+
+
+def bivariate_model(
+    table: AreaTable, direct: Levels, coefficients: str, **options: Any
+) -> MultivariateFayHerriot:
     source = table.source.frame()
     outcome, response, variance = (_unused(it, source) for it in ("survey", "direct", "variance"))
     surveys = [source.copy(), source.copy()]
     for rows, name, values, errors in zip(surveys, QUANTITIES, *direct, strict=False):
         rows[outcome] = name
         rows[response], rows[variance] = table.rows(values[:, None]), table.rows(errors[:, None])
-    terms = [
-        text for text, names in parse_formula(table.formula).right.spelled() if regular not in names
-    ]
+    terms = [text for text, _ in parse_formula(table.formula).right.spelled()]
     usable = np.tile(table.rows(table.present) == 1, 2)
     return MultivariateFayHerriot(
         crossed_formula(response, outcome, terms, coefficients),
@@ -39,7 +42,7 @@ def bivariate_model(
         area=table.area,
         outcome=outcome,
         variance=variance,
-        covariance=covariance,
+        **options,
     )
 
 

@@ -1,15 +1,14 @@
 """The break in each area when a survey is redesigned, from a parallel run."""
 
-import itertools
+import inspect
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxsae._analyses.estimators import as_list
-from jaxsae._analyses.redesign.bivariate import bivariate_model, modelled_columns
+from jaxsae._analyses.redesign.bivariate import bivariate_model, modelled_columns, without_column
 from jaxsae._analyses.redesign.direct import DirectEstimates
 from jaxsae._analyses.redesign.linearisation import design_moments
 from jaxsae._analyses.redesign.replicate_surveys import (
@@ -18,16 +17,31 @@ from jaxsae._analyses.redesign.replicate_surveys import (
     resample,
 )
 from jaxsae._analyses.redesign.result import Discontinuity, Levels, levels_of, tabulate
+from jaxsae._analyses.redesign.samples import (
+    joined,
+    noisy_columns,
+    require_resampled,
+    require_samples,
+)
 from jaxsae._analyses.replication import execution_of, require_replicates
 from jaxsae._errors import InputError, warn
 from jaxsae._models.columns import estimate_columns
 from jaxsae._models.fay_herriot import FayHerriot
 from jaxsae._models.fit import Fit
-from jaxsae._tables import AreaTable, name_labels, name_rows, require_choice, require_seed
-from jaxsae._tables.columns import Columns
-from jaxsae._tables.formula import parse_formula
+from jaxsae._models.model import Model
+from jaxsae._models.multivariate import COEFFICIENTS, COVARIANCES
+from jaxsae._tables import (
+    AreaTable,
+    build_table,
+    name_labels,
+    name_rows,
+    require_choice,
+    require_seed,
+)
+from jaxsae._tables.columns import read_numbers
 from jaxsae._tables.messages import is_number
-from jaxsae._tables.noisy_covariates import NoisyColumns, read_noisy_columns, require_in_formula
+from jaxsae._tables.noisy_covariates import NoisyColumns, require_in_formula
+from jaxsae._tables.sampling import read_errors, require_errors
 from jaxsae.core import AreaData
 
 _INTERVAL_COLUMNS = ("estimate", "mse", "se", "cv", "lower", "upper")
@@ -114,26 +128,40 @@ def discontinuity(
         f"On the {route} route, uncertainty", uncertainty := uncertainty or kinds[0], kinds
     )
     _require_replicates(uncertainty, samples, replicate_estimates, replicate_scale)
+    require_choice("covariance", covariance, COVARIANCES)
+    require_choice("coefficients", coefficients, COEFFICIENTS)
+    if unknown := fit_options.keys() - inspect.signature(Model.fit).parameters.keys():
+        raise InputError(f"discontinuity does not take {name_labels(sorted(unknown))}.")
     if samples := as_list(samples):
-        response = _require_samples(samples, formula, area, regular)
-        table, regular_se = _joined(table, samples, area), regular_se or f"{regular}_se"
+        response = require_samples(samples, formula, area, regular)
+        table, regular_se = joined(table, samples, area), regular_se or f"{regular}_se"
         se = f"{response}_se" if (se, variance, moe) == (None, None, None) else se
+        if uncertainty == "bootstrap" and replicate_estimates is None:
+            require_resampled(samples, {response: se, regular: regular_se, **(covariate_se or {})})
     if regular_se is None:
         raise InputError("regular_se= must name the regular survey's column of standard errors.")
-    sampling = {"se": se, "variance": variance, "moe": moe, "moe_level": moe_level}
-    handling = {"missing_covariates": missing_covariates, "zero_variance": zero_variance}
-    model = FayHerriot(formula, table, area=area, **sampling, **handling)  # type: ignore[arg-type]
-    arrays = model._table
-    errors = {regular: regular_se} | require_in_formula(arrays, covariate_se or {})
-    noisy = _noisy_columns(arrays, errors, dict(covariate_covariance or {}), samples)
-    direct = _direct_levels(arrays, noisy)
+    options: dict[str, Any] = {"se": se, "variance": variance, "moe": moe, "moe_level": moe_level}
+    options |= {
+        "area": area,
+        "missing_covariates": missing_covariates,
+        "zero_variance": zero_variance,
+    }
     fit_options |= {"seed": require_seed(seed), "progress": progress}
     if route == "bivariate":
-        joint = bivariate_model(arrays, regular, direct, covariance, coefficients)
+        arrays = build_table(without_column(formula, regular), table, **options)
+        direct = _direct_levels(arrays, regular, regular_se)
+        joint = bivariate_model(
+            arrays, direct, coefficients, covariance=covariance, zero_variance=zero_variance
+        )
         return _bivariate(
             joint.fit("nuts" if method == "hb" else method, **fit_options), arrays, direct
         )
 
+    model = FayHerriot(formula, table, **options)
+    arrays = model._table
+    errors = {regular: regular_se} | require_in_formula(arrays, covariate_se or {})
+    noisy = noisy_columns(arrays, errors, dict(covariate_covariance or {}), samples)
+    direct = _direct_levels(arrays, regular, regular_se)
     fit = model.fit(method, **fit_options)
     if uncertainty != "bootstrap":
         return _univariate(fit, uncertainty, direct, _linearised(fit, noisy, uncertainty))
@@ -146,6 +174,8 @@ def discontinuity(
         found = read_replicates(
             replicate_estimates, arrays, [arrays.response, *noisy.names], spread
         )
+    if zero_variance == "unsampled":
+        found = found.without_exact(arrays.response)
     variances, tally, notes = replicate_variances(fit, regular, found, replicate_scale, execution)
     facts = {
         "Replicates": f"{tally.count:,}, of which {tally.failures:,} failed",
@@ -167,61 +197,15 @@ def _require_replicates(uncertainty: str, samples: Any, estimates: Any, scale: A
         )
 
 
-def _require_samples(samples: list[Any], formula: str, area: str, regular: str) -> str:
-    response = parse_formula(formula).response
-    if not all(
-        isinstance(it, DirectEstimates) and it.estimates.columns[0] == area for it in samples
-    ):
-        raise InputError(f"samples= must be results of jaxsae.direct with area={area!r}.")
-    names = [name for sample in samples for name in sample.variables]
-    holders = [[it for it in samples if name in it.variables] for name in (response, regular)]
-    if len(set(names)) < len(names) or not all(holders) or holders[0] == holders[1]:
-        raise InputError(
-            f"{response!r} and {regular!r} must be variables of two different samples, and no name "
-            f"may occur in both; the samples have {[it.variables for it in samples]}."
-        )
-    if others := set(holders[0][0].variables) & {
-        it.name for it in parse_formula(formula).right.uses
-    }:
-        raise InputError(
-            f"Covariate {name_labels(others)} comes from the same sample as the response."
-        )
-    return response
-
-
-def _joined(table: Any, samples: list[DirectEstimates], area: str) -> pd.DataFrame:
-    """The samples' estimates take the place of any columns of the same name."""
-    parts = [it.estimates.drop(columns=["sample_size", "population_size"]) for it in samples]
-    estimates = pd.concat([part.set_index(area) for part in parts], axis=1).sort_index()
-    if table is None:
-        return estimates.reset_index()
-    columns = Columns(table)
-    areas = columns.get(area, "area=")
-    if len(absent := estimates.index.difference(pd.Index(areas))):
-        raise InputError(f"The table has no row for the sampled area {name_labels(absent)}.")
-    added = estimates.reindex(areas).reset_index(drop=True)
-    return columns.frame().assign(**added).set_axis(columns.index)
-
-
-def _noisy_columns(
-    table: AreaTable,
-    errors: dict[str, str],
-    pairs: dict[tuple[str, str], str],
-    samples: Sequence[DirectEstimates],
-) -> NoisyColumns:
-    """The regular estimate first, then the other estimated covariates."""
-    for sample in samples:
-        used = [it for it in sample.variables if it in table.covariate_names or it in errors]
-        errors = errors | {name: f"{name}_se" for name in used if name not in errors}
-        pairs = {(a, b): f"{a}_cov_{b}" for a, b in itertools.combinations(used, 2)} | pairs
-    return read_noisy_columns(table, errors, pairs)
-
-
-def _direct_levels(table: AreaTable, noisy: NoisyColumns) -> Levels:
-    of_regular = noisy.covariances[:, 0, 0]
+def _direct_levels(table: AreaTable, regular: str, regular_se: str) -> Levels:
+    """NaN where a survey has no estimate."""
+    values = read_numbers(table.source.get(regular, "regular="), table.keys)
+    errors, of_regular = read_errors(table.source, table.keys, "se", regular_se, 0.0)
+    require_errors(errors, ~np.isnan(values + table.rows(table.present)), table.keys, regular_se)
+    values, of_regular = table.cells(values)[:, 0], table.cells(of_regular)[:, 0]
     of_alternative = np.where(np.isnan(table.direct), np.nan, table.sampling)[:, 0]
     variances = of_regular, of_alternative, of_regular + of_alternative
-    return levels_of(noisy.values[:, 0], table.direct[:, 0], variances)
+    return levels_of(values, table.direct[:, 0], variances)
 
 
 def _linearised(fit: Fit, noisy: NoisyColumns, uncertainty: str) -> _Errors:

@@ -150,7 +150,7 @@ def plan_parallel_run(
     discontinuity: Any,
     parameters: Any = None,
     alternative: Any = "alternative",
-    regular_se: Any = 0.0,
+    regular_se: Any = None,
     population: Any = None,
     cost: Any = 1.0,
     minimum: int = 2,
@@ -182,6 +182,8 @@ def plan_parallel_run(
         raise InputError("Planning takes one model and one value for each parameter.")
     model, table = scenario.model, scenario.model._table
     weights, chosen = _contrast(model, alternative)
+    if table.outcomes is not None and regular_se is not None:
+        raise InputError("A bivariate model holds the regular survey's errors: omit regular_se=.")
 
     def by_area(values: Any, name: str, least: float | None = np.finfo(float).tiny) -> np.ndarray:
         return table.cell_values(values, f"{name}=", least=least)[:, chosen.argmax()]
@@ -210,7 +212,13 @@ def plan_parallel_run(
             by_area(unit_variance, "unit_variance"),
             np.maximum(sizes, lowest),
         ),
-        *(by_area(regular_se, "regular_se", 0) ** 2, costs, lowest, highest, float(budget)),
+        *(
+            by_area(0 if regular_se is None else regular_se, "regular_se", 0) ** 2,
+            costs,
+            lowest,
+            highest,
+            float(budget),
+        ),
     )
     shares = {"equal": np.ones(len(costs))} | (
         {} if population is None else {"proportional": sizes}

@@ -31,6 +31,14 @@ class Replicates(NamedTuple):
     columns: dict[str, np.ndarray]
     variances: np.ndarray | None
 
+    def without_exact(self, response: str) -> "Replicates":
+        """With the response missing wherever a replicate gives it no sampling error."""
+        if self.variances is None:
+            return self
+        exact = self.variances <= 1e-12 * np.nanmedian(self.variances)
+        direct = np.where(exact, np.nan, self.columns[response])
+        return self._replace(columns=self.columns | {response: direct})
+
 
 @dataclass(frozen=True)
 class _Resample:

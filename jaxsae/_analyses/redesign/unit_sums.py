@@ -3,7 +3,6 @@
 Dummies make most products of columns zero, so only the others are stored.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -38,7 +37,8 @@ class _ByGroup(NamedTuple):
         return jax.ops.segment_sum(weights[:, None] * self.design, self.groups, len(self.labels))
 
 
-UnitSums = Callable[[Array], Array]
+# One of the three above. They are tuples so that compiled code can take them as arguments.
+UnitSums = Any
 
 
 def gram(design: np.ndarray) -> UnitSums:

@@ -10,6 +10,7 @@ from jaxsae._analyses.selection.forward import selected_terms
 from jaxsae._analyses.selection.strategies import STRATEGIES, Track, fit_editions, run_tracks
 from jaxsae._analyses.selection.task import Task
 from jaxsae._errors import InputError, warn
+from jaxsae._models.fay_herriot import Pooled
 from jaxsae._models.fit import Fit
 from jaxsae._models.summary import Summary, summarise
 from jaxsae._progress import ProgressBar
@@ -39,7 +40,12 @@ class Selection:
     """
 
     def __init__(
-        self, task: Task, strategy: str, reference: Any, components: Components | None
+        self,
+        task: Task,
+        strategy: str,
+        reference: Any,
+        components: Components | None,
+        notes: list[str],
     ) -> None:
         self._task, self._strategy, self._reference = task, strategy, reference
         self._components, self._tracks = components, run_tracks(task, strategy, reference)
@@ -61,7 +67,10 @@ class Selection:
         accepted = self.trials[self.trials["selected"]]
         self.path = accepted.drop(columns=["selected", "note"]).reset_index(drop=True)
         skipped = self.trials.loc[self.trials["note"] != "", ["term", "note"]].drop_duplicates()
-        self.notes = tuple(f"{term!r} was skipped: {note}." for term, note in skipped.to_numpy())
+        self.notes = (
+            *notes,
+            *(f"{term!r} was skipped: {why}." for term, why in skipped.to_numpy()),
+        )
         for note in self.notes:
             warn(note)
 
@@ -139,9 +148,14 @@ class Selection:
             tracks = self._tracks if own else run_tracks(task, name, self._reference)
             fits = self.fits if own else fit_editions(task, name, tracks)
             found[name] = tracks, fits, self._joined(fits)
-        pooled = next(iter(found["pooled"][1].values())).model._table
-        shares = pooled.rows(
-            pooled.cell_values(1 if weights is None else weights, "weights=", least=0)
+        every = Pooled(
+            f"{task.formula.split('~')[0]}~ 1",
+            task.table,
+            edition=str(task.edition),
+            **task.options,
+        )._table
+        shares = every.rows(
+            every.cell_values(1 if weights is None else weights, "weights=", least=0)
         )
         rows = [
             {
@@ -195,6 +209,7 @@ def _figures(estimates: pd.DataFrame, annual: pd.DataFrame, shares: np.ndarray) 
     estimate, direct = estimates["estimate"].to_numpy(), estimates["direct"].to_numpy()
     both = ~np.isnan(estimate + direct)
     gains = estimates["direct_se"] / estimates["direct"].abs() / estimates["cv"] - 1
+    gains = gains[np.isfinite(gains)]  # an estimate of zero, or an exact one, has no such gain
     return {
         "mean_se": estimates["se"].mean(),
         "mrd": 100 * float(np.nanmean(np.abs(estimate / annual["estimate"].to_numpy() - 1))),

@@ -8,9 +8,10 @@ from jaxsae._analyses.selection.result import Selection
 from jaxsae._analyses.selection.scoring import CRITERIA
 from jaxsae._analyses.selection.strategies import STRATEGIES
 from jaxsae._analyses.selection.task import Task, default_method
-from jaxsae._errors import InputError, warn
+from jaxsae._errors import InputError
+from jaxsae._models.columns import require_level
 from jaxsae._models.fay_herriot import FayHerriot
-from jaxsae._models.model import Model
+from jaxsae._models.model import Model, read_prior_scale
 from jaxsae._models.multivariate import MultivariateFayHerriot
 from jaxsae._tables import name_labels, name_rows, require_choice, require_count, require_seed
 from jaxsae._tables.candidates import complete_rows, principal_components, spell_candidates
@@ -34,6 +35,7 @@ def select(
     max_terms: int | None = None,
     model: type[Model] | None = None,
     prior_scale: float | None = None,
+    level: float = 0.95,
     seed: int = 0,
     **options: Any,
 ) -> Selection:
@@ -57,6 +59,7 @@ def select(
         model: The class of model. By default `FayHerriot`, or with `outcome=`
             `MultivariateFayHerriot`, whose six fixed and random structures are all searched.
         prior_scale: As for `model.fit`.
+        level: The coverage of the chosen fit's intervals.
         seed: The seed of NUTS.
         **options: For the model, such as `se`, `time`, `outcome` or `missing_covariates`.
     """
@@ -64,6 +67,7 @@ def select(
     require_choice("strategy", strategy, STRATEGIES)
     model = _read_model(model, edition, options)
     method = _read_method(method, criterion, model)
+    prior_scale = read_prior_scale(prior_scale, [method])
     columns = Columns(table)
     keys = read_keys(columns, area, edition or options.get("time"), options.get("outcome"))
     terms = spell_candidates(as_list(candidates), columns)
@@ -73,8 +77,8 @@ def select(
     forced = [text for text, _ in parsed.right.spelled()]
     exclude = options.get("missing_covariates") == "exclude"
     complete = complete_rows([*forced, *terms.values()], columns, keys, exclude=exclude)
-    if not complete.all():
-        warn(f"The candidates are compared without {name_rows(keys, ~complete)}, which lack one.")
+    left_out = f"The candidates are compared without {name_rows(keys, ~complete)}, which lack one."
+    notes = [] if complete.all() else [left_out]
     frame, reduced = columns.frame().set_axis(columns.index), None
     if components is not None:
         reduced = principal_components(terms, frame[complete], keys[complete], components)
@@ -82,9 +86,17 @@ def select(
         others = {name: text for name, text in terms.items() if name not in reduced.terms}
         terms = {name: name for name in reduced.loadings.columns} | others
     steps = None if max_terms is None else require_count("max_terms", max_terms, 0)
-    settings = edition, criterion, method, prior_scale, steps, require_seed(seed)
+    settings = (
+        edition,
+        criterion,
+        method,
+        prior_scale,
+        steps,
+        require_seed(seed),
+        require_level(level),
+    )
     task = Task(formula, frame, complete, terms, model, options | {"area": area}, *settings)
-    return Selection(task, strategy, _read_reference(reference, task), reduced)
+    return Selection(task, strategy, _read_reference(reference, task), reduced, notes)
 
 
 def _read_model(model: Any, edition: str | None, options: dict[str, Any]) -> type[Model]:

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxsae._analyses.selection.forward import Dataset, Search, selected_terms
 from jaxsae._analyses.selection.task import Structure, Task
 from jaxsae._models.fit import Fit
-from jaxsae._models.multivariate import COVARIANCES, MultivariateFayHerriot
+from jaxsae._models.multivariate import COEFFICIENTS, COVARIANCES, MultivariateFayHerriot
 
 STRATEGIES = ("reference", "annual", "pooled", "average")
 
@@ -41,7 +41,7 @@ def run_tracks(task: Task, strategy: str, reference: Any = None) -> list[Track]:
     groups = list(task.editions.values())
     if task.model_class is MultivariateFayHerriot:
         given = task.options.get("covariance")
-        pairs = itertools.product(("equal", "separate"), [given] if given else COVARIANCES)
+        pairs = itertools.product(COEFFICIENTS, [given] if given else COVARIANCES)
         structures = [Structure(*pair) for pair in pairs]
         return [_track(it._asdict(), *task.prepare(groups, it), it) for it in structures]
     if task.edition is not None and strategy == "pooled":

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +47,7 @@ class Task:
     prior_scale: float | None
     max_terms: int | None
     seed: int
+    level: float
 
     @cached_property
     def editions(self) -> dict[Any, np.ndarray]:
@@ -88,8 +89,9 @@ class Task:
         return self.model_class(formula, table, **{**self.options, **extra})
 
     def fit(self, model: Model) -> Any:
-        prior = {"prior_scale": self.prior_scale} if self.method in ("hb", "nuts") else {}
-        return model.fit(self.method, seed=self.seed, **prior)
+        return model.fit(
+            self.method, level=self.level, seed=self.seed, prior_scale=self.prior_scale
+        )
 
     def prepare(
         self, groups: list[np.ndarray], structure: Structure | None = None, *, pooled: bool = False
@@ -103,7 +105,9 @@ class Task:
             self._dataset(it, rows, structure, flat=pooled)
             for it, rows in zip(starts, groups, strict=True)
         ]
-        return self._search(starts[0], datasets, objection), _of_equal_size(datasets)
+        if len(datasets) > 1:
+            datasets = _aligned(datasets, [it._table.areas for it in starts])
+        return self._search(starts[0], datasets, objection), datasets
 
     def _models(
         self,
@@ -187,19 +191,18 @@ class Task:
         return Dataset(trial, determinants, dict(zip(blocks, arrays[4:], strict=True)))
 
 
-def _of_equal_size(datasets: list[Dataset]) -> list[Dataset]:
-    """Editions that lack areas get unsampled ones, so that all share a program."""
-    size = max(len(it.log_determinants) for it in datasets)
+def _aligned(datasets: list[Dataset], areas: list[pd.Index]) -> list[Dataset]:
+    """An edition gets the areas it lacks as unsampled ones, so that all share their rows."""
+    every = reduce(pd.Index.union, areas)
 
-    def padded(dataset: Dataset) -> Dataset:
-        count = len(dataset.log_determinants)
-        longer = dataset.resampled(np.minimum(np.arange(size), count - 1))
-        np.asarray(longer.trial.data.direct)[count:] = np.nan
-        longer.trial.counted[count:], longer.log_determinants[count:] = False, 0
+    def padded(dataset: Dataset, places: np.ndarray) -> Dataset:
+        longer, absent = dataset.resampled(places), places < 0
+        np.asarray(longer.trial.data.direct)[absent] = np.nan
+        longer.trial.counted[absent], longer.log_determinants[absent] = False, 0
         trial = longer.trial._replace(constant=dataset.trial.constant)
         return Dataset(trial, longer.log_determinants, longer.candidates)
 
-    return [padded(it) for it in datasets]
+    return [padded(it, own.get_indexer(every)) for it, own in zip(datasets, areas, strict=True)]
 
 
 def default_method(criterion: str, model_class: Any) -> str:
