@@ -127,6 +127,8 @@ def main() -> int:
         own, rows = run_case(CASES[name], arguments)
         print(line(own, OWN_COLUMNS), flush=True)
         peers += rows
+        for row in rows:  # the whole run is long, so show these as they come too
+            print(line(row, PEER_COLUMNS), file=sys.stderr)
         failed |= "FAILED" in own
     if peers:
         print(header(PEER_COLUMNS), *(line(row, PEER_COLUMNS) for row in peers), sep="\n")

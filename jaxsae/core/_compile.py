@@ -11,7 +11,7 @@ import numpy as np
 R = TypeVar("R")
 
 # Below this many input numbers, a program that runs once is slower to optimise than to run.
-_SMALL_INPUT = 15_000
+_SMALL_INPUT = 8000
 
 
 def cores() -> int:

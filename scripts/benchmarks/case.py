@@ -74,7 +74,9 @@ def bootstrap_job(fit: Any, replicates: int, table: pd.DataFrame) -> Job:
     def run() -> None:
         require_no_failures(jaxsae.bootstrap(fit, replicates=replicates, progress=False))
 
-    return Job(run, replicates, table, lambda: fit.estimates)
+    return Job(
+        run, replicates, table, lambda: fit.estimates, WARM_RUNS if replicates < 10**5 else 1
+    )
 
 
 def study_job(model: Any, method: str, truth: Any, replicates: int, table: pd.DataFrame) -> Job:

@@ -12,13 +12,15 @@ FORMULA = "y ~ x1 + x2"
 TRUTH = {"sigma2_u": 1.0, "sigma2_v": 9.0, "rho": 0.9}
 
 
-def state_panel(areas: int = 51, periods: int = 14) -> pd.DataFrame:
+def state_panel(name: str = "Dynamic", areas: int = 51, periods: int = 14) -> pd.DataFrame:
     """Fay and Diallo's simulation: rho = 0.9, sigma2_u = 1, sigma2_v = 9, variances 0.9 to 90."""
     rng = np.random.default_rng(0)
     effects = rng.normal(size=(periods, areas))
-    effects[0] *= 3
+    effects[0] *= 3 if name == "Dynamic" else (1 - 0.9**2) ** -0.5
     for t in range(1, periods):
         effects[t] += 0.9 * effects[t - 1]
+    if name == "RaoYu":
+        effects += 3 * rng.normal(size=areas)
     variance = np.linspace(0.9, 90, areas).repeat(periods)
     x1, x2, noise = rng.normal(size=(3, areas * periods))
     y = x1 - x2 + effects.T.ravel() + noise * np.sqrt(variance)
@@ -28,7 +30,7 @@ def state_panel(areas: int = 51, periods: int = 14) -> pd.DataFrame:
 
 def state_model(name: str, **options: Any) -> Any:
     columns = {"area": "area", "time": "year", "variance": "variance"}
-    return getattr(jaxsae, name)(FORMULA, state_panel(), **columns, **options)
+    return getattr(jaxsae, name)(FORMULA, state_panel(name), **columns, **options)
 
 
 def _dynamic_bootstrap(quick: bool) -> Job:
@@ -40,7 +42,7 @@ def study_case(work: str, name: str, replicates: int, target: float, **options: 
 
     def prepare(quick: bool) -> Job:
         count = 50 if quick else replicates
-        return study_job(state_model(name, **options), "reml", TRUTH, count, state_panel())
+        return study_job(state_model(name, **options), "reml", TRUTH, count, state_panel(name))
 
     return Case(f"{work}-study", prepare, (Rival("sae2", work, target),))
 
@@ -64,7 +66,7 @@ def city_case(name: str) -> Case:
 
 CASES = [
     Case("dynamic-bootstrap", _dynamic_bootstrap, limit=0.01),
-    study_case("dynamic", "Dynamic", 5000, 5000),
+    study_case("dynamic", "Dynamic", 2000, 5000),
     study_case("rao-yu", "RaoYu", 300, 5000, rho_bounds=(0, 0.98)),  # sae2's bounds
     study_case("correlated", "Dynamic", 500, 2000, sampling_correlation=[0.35]),
     city_case("Dynamic"),

@@ -51,5 +51,6 @@ seconds <- function(times) system.time(for (i in seq_len(times)) estimates <<- r
 cold <- seconds(1)
 # A call that takes many seconds has nothing to warm up, and is not repeated.
 warm <- if (cold > 5) cold else seconds(min(ceiling(1 / max(cold, 1e-3)) + 1, 200))
+if (length(estimates) != nrow(rows)) stop("the peer gave no estimates; it may not have converged")
 writeLines(format(as.numeric(estimates), digits = 15), file.path(folder, "peer.txt"))
 cat("\n", cold, warm, replicates, "\n")
