@@ -1,9 +1,11 @@
 """The temporal models: a synthetic state panel, and the real city panel."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 import jaxsae
 from benchmarks.case import SHARED, Case, Job, Rival, bootstrap_job, study_job
@@ -12,9 +14,11 @@ FORMULA = "y ~ x1 + x2"
 TRUTH = {"sigma2_u": 1.0, "sigma2_v": 9.0, "rho": 0.9}
 
 
-def state_panel(name: str = "Dynamic", areas: int = 51, periods: int = 14) -> pd.DataFrame:
+def state_panel(
+    name: str = "Dynamic", sampling_correlation: Sequence[float] = (), **_: Any
+) -> pd.DataFrame:
     """Fay and Diallo's simulation: rho = 0.9, sigma2_u = 1, sigma2_v = 9, variances 0.9 to 90."""
-    rng = np.random.default_rng(0)
+    areas, periods, rng = 51, 14, np.random.default_rng(0)
     effects = rng.normal(size=(periods, areas))
     effects[0] *= 3 if name == "Dynamic" else (1 - 0.9**2) ** -0.5
     for t in range(1, periods):
@@ -23,6 +27,8 @@ def state_panel(name: str = "Dynamic", areas: int = 51, periods: int = 14) -> pd
         effects += 3 * rng.normal(size=areas)
     variance = np.linspace(0.9, 90, areas).repeat(periods)
     x1, x2, noise = rng.normal(size=(3, areas * periods))
+    by_lag = np.pad([1, *sampling_correlation], (0, periods))[:periods]
+    noise = (noise.reshape(areas, periods) @ linalg.cholesky(linalg.toeplitz(by_lag))).ravel()
     y = x1 - x2 + effects.T.ravel() + noise * np.sqrt(variance)
     keys = {"area": np.arange(areas).repeat(periods), "year": np.tile(np.arange(periods), areas)}
     return pd.DataFrame({**keys, "y": y, "variance": variance, "x1": x1, "x2": x2})
@@ -30,7 +36,7 @@ def state_panel(name: str = "Dynamic", areas: int = 51, periods: int = 14) -> pd
 
 def state_model(name: str, **options: Any) -> Any:
     columns = {"area": "area", "time": "year", "variance": "variance"}
-    return getattr(jaxsae, name)(FORMULA, state_panel(name), **columns, **options)
+    return getattr(jaxsae, name)(FORMULA, state_panel(name, **options), **columns, **options)
 
 
 def _dynamic_bootstrap(quick: bool) -> Job:
@@ -42,7 +48,9 @@ def study_case(work: str, name: str, replicates: int, target: float, **options: 
 
     def prepare(quick: bool) -> Job:
         count = 50 if quick else replicates
-        return study_job(state_model(name, **options), "reml", TRUTH, count, state_panel(name))
+        return study_job(
+            state_model(name, **options), "reml", TRUTH, count, state_panel(name, **options)
+        )
 
     return Case(f"{work}-study", prepare, (Rival("sae2", work, target),))
 
