@@ -23,7 +23,7 @@ from jaxsae.core._problem import Problem, prepare
 
 CRITERIA = ("caic", "crv", "crv_fixed", "waic", "waic_se", "aic", "bic")
 
-_FIRST_WIDTH = 24
+_FIRST_WIDTH = 16
 _STACK_FLOATS = 2**21
 
 
