@@ -81,7 +81,7 @@ class AreaTable:
 
     @property
     def covariate_names(self) -> list[str]:
-        return list(self._design.data.columns)
+        return list(self._design.data)
 
     def covariates_with(self, changes: Mapping[str, Floats]) -> Floats:
         """For one cell an area: the (R, m, p) covariates when columns take (R, m) other values."""

@@ -17,23 +17,22 @@ class Columns:
         self.names: list[Any] = list(self._table.columns)
         if len(self._table) == 0:
             raise InputError("The table has no rows.")
-        own_index = isinstance(table, pd.DataFrame)
-        self.index: pd.Index = (
-            table.index.copy(deep=True) if own_index else pd.RangeIndex(len(table))
-        )
+        self.index: pd.Index = pd.RangeIndex(len(table))
+        if isinstance(self._table, pd.DataFrame):
+            self._table.index, self.index = self.index, table.index.copy(deep=True)
 
     def get(self, name: object, role: str) -> pd.Series:
-        """A copy of one column, indexed by position. `role` says which option asked for it."""
+        """One column to read, indexed by position. `role` says which option asked for it."""
         self._require_one(name, role)
         column = self._table[name]
         if isinstance(column, pd.Series):
-            return pd.Series(column.array, dtype=column.dtype, name=column.name, copy=True)
+            return column
         return _foreign_column(column).rename(column.name)
 
     def frame(self) -> pd.DataFrame:
         """A copy of the whole table in pandas, indexed by position."""
         if isinstance(self._table, pd.DataFrame):
-            return self._table.reset_index(drop=True).copy()
+            return self._table.copy()
         return pd.DataFrame({name: self.get(name, "the table") for name in self.names})
 
     def _require_one(self, name: object, role: str) -> None:
@@ -88,9 +87,9 @@ def find_missing(column: pd.Series) -> Mask:
     """Where a column is null, NaN or blank text."""
     if is_numeric(column):
         # Nullable floats can hold a NaN that isna() does not report.
-        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+        return np.isnan(parse_numbers(column))
     try:
-        codes, levels = pd.factorize(column)
+        codes, levels = column.array.factorize()
     except (TypeError, NotImplementedError):
         raise InputError(f"Column {show(column.name)} must hold one plain value a row.") from None
     blank = [isinstance(level, str) and not level.strip() for level in levels.tolist()]
@@ -99,6 +98,8 @@ def find_missing(column: pd.Series) -> Mask:
 
 def parse_numbers(values: pd.Series | pd.Index) -> Floats:
     """The values as floats, NaN wherever one is not a number."""
+    if is_numeric(values) and isinstance(values.dtype, np.dtype):
+        return np.array(values.values, dtype=float)
     if is_numeric(values):
         return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
     return np.array([_parse_number(value) for value in values.tolist()], dtype=float)

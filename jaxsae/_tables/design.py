@@ -1,7 +1,9 @@
 """Evaluating a formula, so that no missing value is dropped or coded as zero on the way."""
 
-import warnings
+import functools
+import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +14,10 @@ from jaxsae._tables.columns import Columns, find_missing, is_numeric, parse_numb
 from jaxsae._tables.formula import ParsedFormula, Role, Side
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Integers, Mask, name_labels, name_rows, show
+from jaxsae._tables.model_matrix import Data, by_formulaic, directly
 
 _MAX_LEVELS = 2000  # more is an identifier or a measurement, and its dummies would fill memory
-_NUMBER_LIKE = r"\s*[-+$€£]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?\s*%?\s*"
+_NUMBER_LIKE = re.compile(r"\s*\(?[-+\u2212$€£]?[.,]*\d[\d.,]*(?:[eE][-+]?\d+)?(?:\s*%)?[-)]?\s*")
 
 
 class Covariate(NamedTuple):
@@ -22,23 +25,29 @@ class Covariate(NamedTuple):
     roles: set[Role]
 
 
-class Design(NamedTuple):
-    """An evaluated side of a formula. `matrix` and each of `factors` follow the input `rows`."""
+@dataclass(frozen=True, eq=False)
+class Design:
+    """An evaluated side of a formula. `matrix`, `factors` and `data` follow the input `rows`."""
 
+    side: Side
     rows: Integers
+    data: Data
     matrix: Floats
     terms: list[str]
-    factors: dict[str, pd.Series]
-    data: pd.DataFrame
-    spec: Any
+    factors: Data
+
+    @functools.cached_property
+    def _spec(self) -> Any:
+        return by_formulaic(self.side, self.data, len(self.rows)).spec
 
     def with_columns(self, changes: Mapping[str, Floats]) -> Floats:
         """(R, rows, p) matrices for (R, rows) new values. `scale` and the like keep their state."""
         copies = len(next(iter(changes.values())))
-        data = self.data.iloc[np.tile(np.arange(len(self.data)), copies)].reset_index(drop=True)
+        data = pd.DataFrame(self.data, index=pd.RangeIndex(len(self.rows)))
+        data = data.iloc[np.tile(np.arange(len(data)), copies)].reset_index(drop=True)
         data = data.assign(**{name: it.ravel() for name, it in changes.items() if name in data})
         with np.errstate(all="ignore"):
-            matrix = self.spec.get_model_matrix(data)
+            matrix = self._spec.get_model_matrix(data)
         return np.asarray(matrix, dtype=float).reshape(copies, *self.matrix.shape)
 
 
@@ -108,7 +117,10 @@ def design_matrix(side: Side, table: pd.DataFrame, keys: pd.DataFrame) -> tuple[
 
 def _prepare(covariate: Covariate, rows: Integers, keys: pd.DataFrame) -> Any:
     """The given rows of a column, in a plain dtype that formulaic treats as it should."""
-    column, roles = covariate.values.take(rows), covariate.roles
+    column, roles = covariate
+    if column.dtype.kind in "fiu" and not roles & {"factor", "label"}:  # spares a new Series
+        return _finite(parse_numbers(column)[rows], column.name, rows, keys)
+    column = column.take(rows)
     if column.dtype.kind == "O":
         column = _infer_dtype(column)
     if "factor" in roles or ("term" in roles and not is_numeric(column)):
@@ -138,17 +150,20 @@ def _prepare_numbers(
     # Integers overflow silently in powers and products; keep them only to name levels.
     if column.dtype.kind in "iu" and roles & {"factor", "label"}:
         return column.to_numpy(dtype=np.int64)
-    numbers = parse_numbers(column)
+    return _finite(parse_numbers(column), column.name, rows, keys)
+
+
+def _finite(numbers: Floats, name: object, rows: Integers, keys: pd.DataFrame) -> Floats:
     if (infinite := np.isinf(numbers)).any():
         raise InputError(
-            f"Column {show(column.name)} is infinite in {_name(keys, rows[infinite])}. "
+            f"Column {show(name)} is infinite in {_name(keys, rows[infinite])}. "
             "Correct these values or make them missing."
         )
     return numbers
 
 
 def _require_few_levels(column: pd.Series) -> None:
-    if (levels := column.nunique()) > _MAX_LEVELS:
+    if len(column) > _MAX_LEVELS and (levels := column.nunique()) > _MAX_LEVELS:
         raise InputError(
             f"Column {show(column.name)} would be a factor with {levels:,} levels; the limit is "
             f"{_MAX_LEVELS:,}. If it holds measurements, make it numeric and use it without C()."
@@ -163,11 +178,11 @@ def _require_labels(column: pd.Series, rows: Integers, keys: pd.DataFrame) -> No
             f"Column {name} holds dates. Convert it to numbers for a trend, or wrap it in C() "
             "for a factor."
         )
-    codes, levels = pd.factorize(column)
-    number_like = pd.Series(levels.astype(str)).str.fullmatch(_NUMBER_LIKE).to_numpy(dtype=bool)
-    if number_like.mean() <= 0.5:
+    codes, levels = pd.factorize(column.to_numpy(dtype=object))
+    number_like = sum(bool(_NUMBER_LIKE.fullmatch(str(level))) for level in levels.tolist())
+    if number_like <= len(levels) / 2:
         return
-    unread = np.isnan(parse_numbers(levels))
+    unread = np.isnan(parse_numbers(pd.Series(levels)))
     cause = f" because of {name_labels(levels[unread])} in {_name(keys, rows[unread[codes]])}"
     raise InputError(
         f"Column {name} looks like numbers but is stored as text{cause if unread.any() else ''}. "
@@ -175,58 +190,15 @@ def _require_labels(column: pd.Series, rows: Integers, keys: pd.DataFrame) -> No
     )
 
 
-def _evaluate(side: Side, data: dict[str, Any], rows: Integers, keys: pd.DataFrame) -> Design:
-    frame = pd.DataFrame(data, index=pd.RangeIndex(len(rows)))
-    matrix, evaluated = _materialize(side, frame)
-    factors = {
-        name: pd.Series(factor.values.__wrapped__)
-        for name, factor in evaluated.items()
-        if factor.metadata.kind.value == "categorical"
-    }
-    terms = list(matrix.model_spec.column_names)
-    design = Design(
-        rows,
-        _as_floats(matrix.__wrapped__, len(rows), side),
-        terms,
-        factors,
-        frame,
-        matrix.model_spec,
-    )
+def _evaluate(side: Side, data: Data, rows: Integers, keys: pd.DataFrame) -> Design:
+    made = directly(side, data, len(rows)) or by_formulaic(side, data, len(rows))
+    design = Design(side, rows, data, made.matrix, made.terms, made.factors)
     _require_finite(design, keys)
     return design
 
 
-def _materialize(side: Side, data: pd.DataFrame) -> tuple[Any, dict[str, Any]]:
-    from formulaic.errors import DataMismatchWarning
-    from formulaic.materializers import PandasMaterializer
-
-    materializer = PandasMaterializer(data)
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
-            matrix = materializer.get_model_matrix(side.terms, output="numpy", na_action="ignore")
-    except DataMismatchWarning as mismatch:
-        omitted = str(mismatch).partition("{")[2].rpartition("}")[0]
-        raise InputError(
-            f"levels= in {show(str(side.terms))} omits {omitted}, which the data have. List "
-            "every level."
-        ) from None
-    except Exception as error:  # terms are Python code, so they can raise anything
-        raise InputError(f"Cannot evaluate {show(str(side.terms))}: {error}") from error
-    return matrix, materializer.factor_cache
-
-
-def _as_floats(matrix: Any, n_rows: int, side: Side) -> Floats:
-    if matrix.ndim != 2 or len(matrix) != n_rows or matrix.dtype.kind not in "fiub":
-        raise InputError(
-            f"Each term of {show(str(side.terms))} must give a real number for each row. "
-            "Wrap a term that gives labels in C()."
-        )
-    return np.asarray(matrix, dtype=float)
-
-
 def _require_finite(design: Design, keys: pd.DataFrame) -> None:
-    undefined = {name: values.isna().to_numpy() for name, values in design.factors.items()}
+    undefined = {name: np.asarray(pd.isna(values)) for name, values in design.factors.items()}
     undefined |= dict(zip(design.terms, ~np.isfinite(design.matrix).T, strict=True))
     for term, found in undefined.items():
         if found.any():

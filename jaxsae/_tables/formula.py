@@ -17,52 +17,72 @@ from jaxsae._tables.messages import show
 # compared with text, or the owner of a method; "number": anywhere else in an expression.
 Role = Literal["term", "factor", "label", "number"]
 
+_NAME = r"[A-Za-z_][A-Za-z0-9_]*"
+_SUMMAND = rf" *(?:{_NAME}|C\({_NAME}\)) *"
+_PLAIN_SUM = re.compile(rf" *{_NAME} *~(?: *1 *|{_SUMMAND}(?:\+{_SUMMAND})*)")
+
 
 class Use(NamedTuple):
     name: str
     role: Role
 
 
+class Factor(NamedTuple):
+    expr: str
+    kind: str  # formulaic's: "literal", "lookup" of a column, or "python"
+
+
+Term = tuple[Factor, ...]
+INTERCEPT: Term = (Factor("1", "literal"),)
+
+
 @dataclass(frozen=True)
 class Side:
-    """One side of a formula: formulaic's terms, and the names they read."""
+    """One side of a formula. Each term is a product of factors."""
 
-    terms: Any
-    uses: tuple[Use, ...]
+    formula: str
+    part: Literal["lhs", "rhs"]
+    terms: tuple[Term, ...]
+
+    def for_formulaic(self) -> Any:
+        return getattr(_run_parser(self.formula), self.part)
+
+    @functools.cached_property
+    def uses(self) -> tuple[Use, ...]:
+        return tuple(use for term in self.terms for use in _term_uses(term))
 
     def roles(self, columns: Columns) -> dict[str, set[Role]]:
         """The roles of each name that must be a column, unlike `np` or `float`."""
-        from formulaic.transforms import TRANSFORMS
-
         found: dict[str, set[Role]] = {}
         for name, role in self.uses:
-            provided = name in TRANSFORMS or isinstance(getattr(builtins, name, None), type)
-            if name in columns.names or role in ("term", "factor") or not provided:
+            if name in columns.names or role in ("term", "factor") or not _is_provided(name):
                 found.setdefault(name, set()).add(role)
         return found
 
     def spelled(self) -> list[tuple[str, set[str]]]:
         """Each term but the intercept as formula text, with the names that it reads."""
         return [
-            (":".join(map(_spell, term.factors)), {use.name for use in _side([term]).uses})
+            (":".join(map(_spell, term)), {use.name for use in _term_uses(term)})
             for term in self.terms
-            if str(term) != "1"
+            if term != INTERCEPT
         ]
+
+
+def _is_provided(name: str) -> bool:
+    from formulaic.transforms import TRANSFORMS
+
+    return name in TRANSFORMS or isinstance(getattr(builtins, name, None), type)
 
 
 def quoted(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
-def _spell(factor: Any) -> str:
-    if factor.eval_method.value == "lookup":
+def _spell(factor: Factor) -> str:
+    if factor.kind == "lookup":
         return quoted(factor.expr)
     is_call = re.fullmatch(r"[\w.]+\([^()]*\)", factor.expr)
-    return (
-        f"{{{factor.expr}}}"
-        if factor.eval_method.value == "python" and not is_call
-        else factor.expr
-    )
+    return f"{{{factor.expr}}}" if factor.kind == "python" and not is_call else factor.expr
 
 
 class ParsedFormula(NamedTuple):
@@ -80,25 +100,45 @@ def parse_formula(formula: str) -> ParsedFormula:
 
 @functools.lru_cache(maxsize=256)
 def _parse(formula: str) -> ParsedFormula:
-    from formulaic import SimpleFormula
-
-    parsed = _run_parser(formula)
-    left, right = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
-    if not isinstance(left, SimpleFormula) or not isinstance(right, SimpleFormula):
-        raise InputError(f"The formula must look like 'response ~ x1 + x2', not {show(formula)}.")
-    if len(left) != 1 or len(left[0].factors) != 1 or not _side(left).uses:
+    before, after = _plain_terms(formula) or _general_terms(formula)
+    left, right = Side(formula, "lhs", before), Side(formula, "rhs", after)
+    if len(before) != 1 or len(before[0]) != 1 or not left.uses:
         raise InputError(
             f"The formula {show(formula)} must have one response before '~'. Write arithmetic "
             "as I(a + b), and a name with spaces or signs in backticks; for several outcomes, "
             "stack them in one column and use outcome=."
         )
-    if left[0] in right:
+    if before[0] in after:
         raise InputError(f"The formula {show(formula)} has its response among the covariates.")
-    if len(right) == 0:
+    if not after:
         raise InputError(f"The formula {show(formula)} has no term. For a mean alone use '~ 1'.")
-    return ParsedFormula(left[0].factors[0].expr, _side(left), _side(right))
+    return ParsedFormula(before[0][0].expr, left, right)
 
 
+def _plain_terms(formula: str) -> list[tuple[Term, ...]] | None:
+    """Both sides of 'y ~ x + C(g)', which is not worth importing formulaic and SciPy for."""
+    if not _PLAIN_SUM.fullmatch(formula) or any(map(keyword.iskeyword, re.findall(_NAME, formula))):
+        return None
+    response, *summands = (
+        (Factor(text, "python" if "(" in text else "lookup"),)
+        for text in re.findall(rf"C\({_NAME}\)|{_NAME}", formula)
+    )
+    return [(response,), (INTERCEPT, *dict.fromkeys(summands))]
+
+
+def _general_terms(formula: str) -> list[tuple[Term, ...]]:
+    from formulaic import SimpleFormula
+
+    sides: list[Any] = [getattr(_run_parser(formula), part, None) for part in ("lhs", "rhs")]
+    if not all(isinstance(side, SimpleFormula) for side in sides):
+        raise InputError(f"The formula must look like 'response ~ x1 + x2', not {show(formula)}.")
+    return [
+        tuple(tuple(Factor(it.expr, it.eval_method.value) for it in term.factors) for term in side)
+        for side in sides
+    ]
+
+
+@functools.lru_cache(maxsize=256)
 def _run_parser(formula: str) -> Any:
     from formulaic import Formula
 
@@ -112,15 +152,14 @@ def _run_parser(formula: str) -> Any:
         ) from None
 
 
-def _side(terms: Any) -> Side:
-    uses = (use for term in terms for factor in term.factors for use in _factor_uses(factor))
-    return Side(terms, tuple(uses))
+def _term_uses(term: Term) -> list[Use]:
+    return [use for factor in term for use in _factor_uses(factor)]
 
 
-def _factor_uses(factor: Any) -> list[Use]:
+def _factor_uses(factor: Factor) -> list[Use]:
     """formulaic's own list misses columns with a dot in their name or named like `scale`."""
-    if factor.eval_method.value != "python":
-        return [Use(factor.expr, "term")] if factor.eval_method.value == "lookup" else []
+    if factor.kind != "python":
+        return [Use(factor.expr, "term")] if factor.kind == "lookup" else []
     aliases: dict[str, str] = {}
 
     def alias(match: re.Match[str]) -> str:

@@ -70,10 +70,12 @@ def read_keys(columns: Columns, area: str, time: str | None, outcome: str | None
     """The key columns, checked to be complete and to name each row once."""
     optional = {"time=": time, "outcome=": outcome}
     roles = {"area=": area} | {role: name for role, name in optional.items() if name is not None}
-    keys = pd.DataFrame({name: read_key(columns.get(name, role)) for role, name in roles.items()})
-    if keys.shape[1] < len(roles):
+    found = {name: read_key(columns.get(name, role)) for role, name in roles.items()}
+    if len(found) < len(roles):
         raise InputError(f"{' and '.join(roles)} must name different columns.")
-    _require_unique(keys)
+    keys = pd.DataFrame(found)
+    if not found[area].is_unique:
+        _require_unique(keys)
     return keys
 
 
@@ -88,7 +90,7 @@ def read_key(column: pd.Series) -> pd.Series:
 
 
 def _require_unique(keys: pd.DataFrame) -> None:
-    if keys.iloc[:, 0].is_unique or not keys.duplicated().any():
+    if not keys.duplicated().any():
         return
     first_of_several = (keys.duplicated(keep=False) & ~keys.duplicated()).to_numpy()
     raise InputError(
@@ -105,7 +107,7 @@ def lay_out(keys: pd.DataFrame, time: str | None, outcome: str | None, usable: M
     Every area is kept. A time or outcome with no usable row gets no cell, so that excluding
     rows gives the same model as deleting them.
     """
-    area_of_row, areas = sorted_codes(_plain(keys.iloc[:, 0]))
+    area_of_row, areas = sorted_codes(_plain(keys[keys.columns[0]]))
     times = None if time is None else _labels(keys[time][usable])
     outcomes = None if outcome is None else sorted_codes(keys[outcome][usable])[1]
     _require_small_block({time: times, outcome: outcomes})

@@ -2,7 +2,6 @@
 
 import math
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import pandas as pd
 from jaxsae._errors import InputError
 from jaxsae._tables.columns import is_numeric
 from jaxsae._tables.design import Covariate, Design
-from jaxsae._tables.formula import Side
+from jaxsae._tables.formula import Factor, Side
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Mask, count, name_labels, show
 
@@ -24,19 +23,20 @@ _MAX_ENTRIES = 500_000_000  # of the model matrix: 4 GB
 def require_small_design(side: Side, covariates: dict[str, Covariate], layout: Layout) -> None:
     """Refuse a model matrix that would fill the memory, before it is built."""
     widths = [
-        math.prod(_least_width(factor, covariates, layout.usable) for factor in term.factors)
+        math.prod(_least_width(factor, covariates, layout.usable) for factor in term)
         for term in side.terms
     ]
     _require_few_coefficients(sum(widths), int(layout.usable.sum()))
 
 
-def _least_width(factor: Any, covariates: dict[str, Covariate], usable: Mask) -> int:
+def _least_width(factor: Factor, covariates: dict[str, Covariate], usable: Mask) -> int:
     wrapped = re.fullmatch(r"C\(`?(.*?)`?(?:,.*)?\)", factor.expr)
     if (covariate := covariates.get(wrapped[1] if wrapped else factor.expr)) is None:
         return 1
-    if not wrapped and is_numeric(covariate.values.infer_objects()):
+    values = covariate.values
+    if not wrapped and is_numeric(values.infer_objects() if values.dtype == object else values):
         return 1
-    levels = covariate.values[usable].nunique()
+    levels = len(values.array[usable].unique())
     # A factor that has too many levels by itself gets its own message later.
     return levels - 1 if 1 < levels <= _MAX_COEFFICIENTS else 1
 
@@ -92,7 +92,8 @@ def _dependent_columns(matrix: Floats) -> Mask:
 
 
 def _require_sampled_levels(design: Design, sampled: Mask) -> None:
-    for name, values in design.factors.items():
+    for name, labels in design.factors.items():
+        values = pd.Series(labels)
         if len(unseen := values[~values.isin(values[sampled])].unique()):
             raise InputError(
                 f"Level {name_labels(unseen)} of {show(name)} occurs only in rows without a direct "
