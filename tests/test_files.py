@@ -6,6 +6,7 @@ import gzip
 import numpy as np
 import openpyxl
 import pandas as pd
+import polars as pl
 import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
@@ -85,6 +86,44 @@ def test_an_area_without_data_is_not_a_footnote(read):
     assert read(TEXT + "District of Columbia,,\n").id[3] == "District of Columbia"
 
 
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        (TEXT + "Prince of Wales Hyder Census Area,,\n", 5),
+        (TEXT + "\nGuam,,\nSamoa,,\n", 6),
+        ("id,y\nNorth: a,1\nNorth: b,2\nNorth: c,3\nSouth: a,\n", 5),
+    ],
+)
+def test_a_skipped_row_that_could_be_an_area_is_named(read, content, line):
+    with pytest.warns(JaxsaeWarning, match=f"from line {line} .* skipped as notes"):
+        assert len(read(content)) == 3
+
+
+@pytest.mark.parametrize("end", ["\n", "\n\n", "\r\r\n"])
+def test_areas_without_data_survive_spacing_and_number_signs(read, end):
+    text = end.join(["id,y", "#1,1", "#2,", "#3,3", "#4,4", "#5,", "# A comment"])
+    assert list(read(text).id) == ["#1", "#2", "#3", "#4", "#5"]
+
+
+def test_a_total_outside_the_first_column(read):
+    with pytest.warns(JaxsaeWarning, match="Line 5.*total"):
+        read(TEXT + ",Total,1\n")
+
+
+def test_padding_after_quotes_leaves_labels_alone(read):
+    assert list(read('id,y\n"a" ,1\n5" x,2\n6" x,3\n').id) == ["a", '5" x', '6" x']
+
+
+def test_a_stray_byte_is_found_on_its_own_line(read):
+    with pytest.raises(InputError, match="see line 5"):
+        read(TEXT.encode() + "x,Zürich,1\n".encode("cp1252"))
+
+
+@pytest.mark.parametrize(("code", "cell"), [("-99,9", "-99,90"), (1e30, "1,0E30"), (-9, "-9,0")])
+def test_a_missing_code_covers_its_other_spellings(read, code, cell):
+    assert_array_equal(read(f"id;y\na;{cell}\nb;2,5\n", missing=code).y, [np.nan, 2.5])
+
+
 def test_declared_missing_codes(read):
     rows = read("id,y\n-999,-999.0\nb,x\nc,2\n", missing=[-999, "x"], text_columns="ID")
     assert list(rows.ID) == ["-999", "b", "c"]
@@ -131,6 +170,18 @@ def test_the_quick_path_agrees_with_the_general_one(read, monkeypatch, end):
     assert_frame_equal(read(text, missing=-999), expected, check_exact=True)
 
 
+def test_the_quick_path_learns_the_decimal_mark_from_whole_numbers(read, monkeypatch):
+    monkeypatch.setattr(regular, "_LARGE", 0)
+    assert list(read("n;y;z\n1;1.0;2.000\n2;2.0;3.000\n").z) == [2, 3]
+
+
+def test_a_typed_percentage_is_not_mixed_with_fractions(tmp_path):
+    write_table(
+        pd.DataFrame({"id": ["a", "b"], "y": [0.154, "15.4%"]}), path := tmp_path / "a.xlsx"
+    )
+    assert list(read_table(path).y) == ["0.154", "15.4%"]
+
+
 def test_a_workbook(tmp_path):
     book, path = openpyxl.Workbook(), tmp_path / "book.xlsx"
     book.active.append(["Read me"])
@@ -155,6 +206,29 @@ def test_statistical_formats(tmp_path, suffix, writer):
     expected = CLEAN.assign(code=["1", "2", "3"], x=[1, np.nan, 2])
     found = read_table(path, text_columns="code", missing=-9)
     assert_frame_equal(found, expected, check_dtype=False)
+
+
+def test_sas_dates_shown_as_years_or_quarters(tmp_path):
+    days = pd.DataFrame({"year": [366.0], "quarter": [91.0], "n": [366.0]})  # since 1960
+    formats = {"year": "YEAR4.", "quarter": "YYQ6.", "n": "BEST12."}
+    pyreadstat.write_xport(days, path := tmp_path / "rows.xpt", variable_format=formats)
+    expected = [datetime.date(1961, 1, 1), datetime.date(1960, 4, 1), 366]
+    assert list(read_table(path).iloc[0]) == expected
+
+
+def test_typed_columns_are_tidied_as_text_is(tmp_path):
+    rows = pd.DataFrame({"id": ["a", "b"], "g": ["u ", ""], "flag": [True, False]})
+    rows = rows.assign(y=np.float32([-99.9, 0.5])).set_index("id", drop=False)
+    rows.to_parquet(path := tmp_path / "rows.parquet")
+    expected = rows.reset_index(drop=True).assign(g=["u", None], y=np.float32([np.nan, 0.5]))
+    assert_frame_equal(read_table(path, missing=[-99.9, 0]), expected)
+
+
+def test_covariates_from_an_index_or_from_polars(read):
+    data = {"id": ["b", "a"], "n": [2.0, 1.0], "x": [20, 10]}
+    for other in (pd.DataFrame(data).set_index("id"), pl.DataFrame(data)):
+        found = read("id,n\na,1\nb,2\n", covariates=other, on="id")
+        assert found.to_numpy().tolist() == [["a", 1, 10], ["b", 2, 20]]
 
 
 def test_covariates_are_joined_and_unmatched_areas_named(read, tmp_path):
@@ -187,6 +261,16 @@ def test_a_round_trip(tmp_path, suffix):
         assert path.read_text().splitlines()[1].startswith("'=1+1")
     assert_frame_equal(read_table(path), rows, check_exact=suffix != "xlsx", rtol=1e-15, atol=0)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_awkward_labels_are_written_whole(tmp_path):
+    rows = pd.DataFrame({"=id": ["a\r=1", "b"], "y": [0.1, np.nan]})
+    write_table(rows, path := tmp_path / "rows.csv")
+    assert_frame_equal(read_table(path), rows)
+    write_table(pd.DataFrame({"id": [2**60 + 1], "y": 1}), path := tmp_path / "rows.xlsx")
+    assert read_table(path).id[0] == str(2**60 + 1)
+    with pytest.raises(InputError, match="one column named 'y'"):
+        write_table(rows[["y", "y"]], tmp_path / "rows.parquet")
 
 
 def test_unusable_paths(tmp_path):

@@ -26,8 +26,9 @@ def prepare_text(text: str, delimiter: str | None, path: object) -> tuple[str, s
     require_within(path, max(text.count("\n"), text.count("\r")) - 1, "rows")
     require_within(path, text.count(delimiter), "cells of text")
     # The csv module allows spaces before an opening quote, but not after a closing one.
-    if delimiter != " " and re.search(f'" +(?:{re.escape(delimiter)}|\r|$)', text, re.MULTILINE):
-        text = re.sub(r'("[^"]*") *', r"\1", text)
+    padding = f" +(?={re.escape(delimiter)}|\r|$)"
+    if delimiter != " " and re.search(f'"{padding}', text, re.MULTILINE):
+        text = re.sub(f'("[^"]*")(?:{padding})?', r"\1", text, flags=re.MULTILINE)
     return text, delimiter
 
 

@@ -26,18 +26,23 @@ def decode(data: bytes, encoding: str | None, path: object) -> str:
     if known is None and b"\0" not in data:
         try:
             return data.decode("utf-8")
-        except UnicodeDecodeError:
-            pass
-    text = _decode_as(data, known or encoding or _detect(data, path), path)
+        except UnicodeDecodeError as error:
+            encoding = encoding or _code_page(data, error.start, path)
+    # Latin-1 decodes anything, so that a binary file gets its own message.
+    text = _decode_as(data, known or encoding or _wide_encoding(data[:4000]) or "latin-1", path)
     if "\0" in text:
-        raise InputError(f"{path} is a binary file. Save it as CSV, xlsx or Parquet.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{path} is a binary or damaged file: line {line} has a zero byte. "
+            "Save it as CSV, xlsx or Parquet."
+        )
     return text
 
 
 def _decode_as(data: bytes, encoding: str, path: object) -> str:
     try:
         return data.decode(encoding)
-    except LookupError:
+    except (LookupError, TypeError):
         raise InputError(f"encoding= must be a name such as cp1252, not {encoding!r}.") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
@@ -46,20 +51,20 @@ def _decode_as(data: bytes, encoding: str, path: object) -> str:
         ) from None
 
 
-def _detect(data: bytes, path: object) -> str:
-    if b"\0" in data:
-        return _wide_encoding(data[:4000]) or "latin-1"  # which `decode` refuses as binary
+def _code_page(data: bytes, first_invalid: int, path: object) -> str:
     words = list(dict.fromkeys(_LEGACY_WORD.findall(data)))
-    line = data.count(b"\n", 0, data.index(words[0])) + 1
+    line = data.count(b"\n", 0, first_invalid) + 1
+    culprit = next(it[0] for it in _LEGACY_WORD.finditer(data) if it.end() > first_invalid)
     western = b" ".join(words).decode("cp1252", errors="replace")
     if _NOT_WESTERN.search(western):
         raise InputError(
             f"{path} is not UTF-8 (see line {line}), and does not say which code page it is in. "
-            f"Name it with encoding= or save the file as UTF-8.{_readings(words)}"
+            f"Name it with encoding= or save the file as UTF-8.{_readings(culprit, words)}"
         )
     warn(
-        f"{path} is not UTF-8 and was read as Windows-1252, which gives {western.split(' ')[0]!r} "
-        f'on line {line}. Confirm this with encoding="cp1252", or name another code page.'
+        f"{path} is not UTF-8 and was read as Windows-1252, which gives "
+        f"{culprit.decode('cp1252')!r} on line {line}. "
+        'Confirm this with encoding="cp1252", or name another code page.'
     )
     return "cp1252"
 
@@ -72,12 +77,12 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _readings(words: list[bytes]) -> str:
+def _readings(shown_word: bytes, words: list[bytes]) -> str:
     from charset_normalizer import from_bytes
 
     readings: dict[str, str] = {}
     for match in from_bytes(b" ".join(words[:500])):
         if not match.encoding.startswith("utf"):
-            readings.setdefault(words[0].decode(match.encoding, errors="replace"), match.encoding)
+            readings.setdefault(shown_word.decode(match.encoding, "replace"), match.encoding)
     shown = [f"{word!r} in {encoding}" for word, encoding in readings.items()][:4]
     return f" That line has {', '.join(shown)}." if shown else ""

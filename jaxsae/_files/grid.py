@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxsae._errors import InputError, warn
+from jaxsae._files.names import tidy_name
 from jaxsae._tables.messages import count
 
 Cells = tuple[str, ...]
@@ -17,7 +19,10 @@ Row = tuple[int, Cells]  # with its line number, from 1
 _SEARCHED = 200  # rows that decide where the header is
 _NUMBER = re.compile(r"[-+]?[\d.,]*\d(?:[eE][-+]?\d+)?")
 _YEAR = re.compile(r"(?:19|20)\d\d")
-_NOTE = re.compile(r"[*#©†¹²³]|\(?\w\)\s|[^:]{1,30}:(?:\s|$)|(?:foot)?notes?\b", re.IGNORECASE)
+_NOTE = re.compile(
+    r"[*©†¹²³]|#(?!\d)|\(?\w\)\s|[^:]{1,30}:(?:\s|$)|(?:foot)?notes?\b", re.IGNORECASE
+)
+_SENTENCE = re.compile(r"(?:\S+\s+){11}|(?:\S+\s+){3,}\S+\.$")
 _UNIT = re.compile(r"[-%$€£]?|\(.*\)|\[.*\]")
 _TOTAL = re.compile(r"(?:grand )?(?:total|totaal|totale|insgesamt|sum):?", re.IGNORECASE)
 
@@ -37,7 +42,7 @@ def find_table(rows: list[Row], header_row: int | None, path: object) -> Grid:
     _require_one_table(header, body, path)
     if body and _describes_columns(body[0][1], header):
         body = body[1:]
-    body = _without_notes(body, header)
+    body = _without_notes(body, header, path)
     if not body:
         raise InputError(f"{path} has a header but no rows.")
     check_last_row(body[-1], path)
@@ -45,7 +50,7 @@ def find_table(rows: list[Row], header_row: int | None, path: object) -> Grid:
 
 
 def check_last_row(row: Row, path: object) -> None:
-    if _TOTAL.fullmatch(row[1][0]):
+    if _TOTAL.fullmatch(next(filter(None, row[1]), "")):
         warn(f"Line {row[0]} of {path} looks like a total. Remove it unless it is an area.")
 
 
@@ -101,15 +106,47 @@ def _describes_columns(cells: Cells, header: Cells) -> bool:
     return all(map(_UNIT.fullmatch, cells))
 
 
-def _without_notes(body: list[Row], header: Cells) -> list[Row]:
-    end = len(body)
-    for place in range(len(body) - 1, -1, -1):
-        line, cells = body[place]
-        if not _could_be_note(cells, header):
-            break
-        if _is_note(cells, header) or (place > 0 and line > body[place - 1][0] + 1):
-            end = place
-    return [row for row in body[:end] if not (row[1][0][:1] == "#" and not any(row[1][1:]))]
+def _without_notes(body: list[Row], header: Cells, path: object) -> list[Row]:
+    end = _start_of_notes(body, header)
+    _warn_of_doubtful_notes(body, end, header, path)
+    return [row for row in body[:end] if not _is_comment(row[1])]
+
+
+def _start_of_notes(body: list[Row], header: Cells) -> int:
+    """Among the last rows without numbers, the first that reads as a note or follows a gap."""
+    tail = len(body)
+    while tail and _could_be_note(body[tail - 1][1], header):
+        tail -= 1
+    spacing = min(starmap(_gap, pairwise(body[: min(tail, _SEARCHED)])), default=0)
+    for place in range(tail, len(body)):
+        after_gap = place > 0 and _gap(body[place - 1], body[place]) > spacing
+        if after_gap or _is_note(body[place][1], header):
+            return place
+    return len(body)
+
+
+def _gap(above: Row, below: Row) -> int:
+    """The empty lines between two rows; a quoted cell can take up several lines."""
+    return max(below[0] - above[0] - len(" ".join(above[1]).splitlines()), 0)
+
+
+def _warn_of_doubtful_notes(body: list[Row], start: int, header: Cells, path: object) -> None:
+    """A skipped line with every field may be an area without data, unless it is plainly a note."""
+    areas_look_like_notes = start > 0 and _NOTE.match(body[start - 1][1][0])
+    for line, cells in body[start:]:
+        text = next(filter(None, cells))
+        if _SENTENCE.match(text) or (_NOTE.match(text) and not areas_look_like_notes):
+            return
+        if len(cells) >= len(header):
+            warn(
+                f"The rows of {path} from line {line} ({text!r}) on were skipped as notes. If they "
+                "are areas without data, move them above the last row with numbers."
+            )
+            return
+
+
+def _is_comment(cells: Cells) -> bool:
+    return cells[0][:1] == "#" and not cells[0][1:2].isdigit() and not any(cells[1:])
 
 
 def _could_be_note(cells: Cells, header: Cells) -> bool:
@@ -130,7 +167,7 @@ def _grid(header: Cells, body: list[Row], path: object) -> Grid:
     fitted = [row[1] if len(row[1]) == width else _fitted(row, header, path) for row in body]
     cells = np.array(fitted, dtype=object)
     kept = [place for place, name in enumerate(header) if name or any(cells[:, place])]
-    names = [" ".join(header[place].split()) or f"Unnamed: {place}" for place in kept]
+    names = [tidy_name(header[place]) or f"Unnamed: {place}" for place in kept]
     return Grid(names, [line for line, _ in body], [cells[:, place].tolist() for place in kept])
 
 

@@ -47,9 +47,15 @@ def _report_unmatched(
 def _without_repeats(added: pd.DataFrame, table: pd.DataFrame, source: str) -> pd.DataFrame:
     own = {fold(name): name for name in table.columns}
     repeats = [name for name in added.columns if fold(name) in own]
-    if differing := [it for it in repeats if not added[it].equals(table[own[fold(it)]])]:
+    if differing := [it for it in repeats if not _agree(added[it], table[own[fold(it)]])]:
         warn(
             f"Column {name_labels(differing)} of {source} is left out, since the table has one "
             "of that name with other values. Rename it to use it."
         )
     return added.drop(columns=repeats)
+
+
+def _agree(added: pd.Series, own: pd.Series) -> bool:
+    """Wherever the added column has a value, and whatever their types: 1 is 1.0."""
+    given = added.notna()
+    return as_text(added[given]).tolist() == as_text(own[given]).tolist()

@@ -10,8 +10,12 @@ from jaxsae._errors import InputError
 from jaxsae._tables.messages import name_labels, unknown_column
 
 
+def tidy_name(name: object) -> str:
+    return " ".join(str(name).split())
+
+
 def fold(name: object) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().replace("_", " ").split())
+    return tidy_name(unicodedata.normalize("NFKC", str(name)).casefold().replace("_", " "))
 
 
 def respelled(header: list[str], wanted: Iterable[str]) -> list[str]:
@@ -27,6 +31,12 @@ def respelled(header: list[str], wanted: Iterable[str]) -> list[str]:
 
 def respell(table: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
     return table.set_axis(respelled(list(table.columns), wanted), axis=1)
+
+
+def index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """The named levels of the index as columns, unless the table has them as columns too."""
+    names = [it for it in table.index.names if it is not None and it not in table.columns]
+    return (table.reset_index(names) if names else table).reset_index(drop=True)
 
 
 def checked_header(header: list[str], needed: list[str], path: object) -> list[str]:

@@ -42,15 +42,16 @@ def _matching_marks(lines: str) -> str:
     return "".join(mark for mark, pattern in _COLUMNS.items() if pattern.fullmatch(lines))
 
 
-def decimal_marks(written: list[str]) -> str:
+def decimal_marks(cells: list[str]) -> str:
     """The marks with which all of these are numbers. Empty for codes and other text."""
+    written = [cell for cell in cells if type(cell) is not Stored]
     lines = "\n".join([*written, ""])
     marks = "".join(it for it in ".," if _PLAIN_COLUMN[it].fullmatch(lines))
     if len(marks) != 1 or not _NO_GROUP.search(lines):  # the quick patterns cannot tell
         marks = marks if len(marks) == 2 else _matching_marks(lines)
     if not marks or lines.count("\n") != len(written):
         return ""
-    if 0 < lines.count("%") < len(written):
+    if 0 < lines.count("%") < len(cells):
         return ""  # 5% beside 0.05 is not on one scale
     has_mark = "." in lines or "," in lines
     if not has_mark and (_CODE.search("\n" + lines) or _LIKE_AN_EXPONENT.search("\n" + lines)):

@@ -16,10 +16,12 @@ from jaxsae._files.encodings import decode
 from jaxsae._files.grid import Grid, find_table
 from jaxsae._files.join import join
 from jaxsae._files.limits import LIMITS, require_within
-from jaxsae._files.names import checked_header, respell
+from jaxsae._files.names import checked_header, index_as_columns, respell
 from jaxsae._files.regular import regular_table
 from jaxsae._files.values import Conventions, convert
 from jaxsae._files.workbook import split_workbook
+from jaxsae._files.write import unguarded
+from jaxsae._tables.columns import Columns
 from jaxsae._tables.messages import require_choice, require_count, unknown_column
 
 _UNREAD = {
@@ -75,8 +77,8 @@ def read_table(
     table = respell(table, keys)
     if absent := [key for key in keys if key not in table]:
         raise unknown_column(absent[0], table.columns, f"the options for {path}")
-    if isinstance(covariates, pd.DataFrame):
-        return join(table, covariates, keys, "the covariate table")
+    if not isinstance(covariates, str | os.PathLike):
+        return join(table, _as_pandas(covariates), keys, "the covariate table")
     shared = {"encoding": encoding, "missing": codes, "decimal": decimal, "date_order": date_order}
     return join(table, read_companion(covariates, keys[0], **shared), keys, str(covariates))
 
@@ -93,7 +95,13 @@ def read_companion(
     return read_table(path, text_columns=area, decimal=decimal, date_order=date_order, **options)
 
 
+def _as_pandas(table: Any) -> pd.DataFrame:
+    return index_as_columns(table) if isinstance(table, pd.DataFrame) else Columns(table).frame()
+
+
 def _listed(value: Any) -> list[Any]:
+    if value is None:
+        return []
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
@@ -126,6 +134,7 @@ def _read(
     else:
         text, delimiter = prepare_text(decode(data, encoding, path), delimiter, path)
         grid = _text_grid(text, delimiter, header_row, rules, path)
+        grid = grid._replace(header=list(map(unguarded, grid.header)))
     header = checked_header(grid.header, list(rules.text_columns), path)
     return convert(grid._replace(header=header), rules, delimiter, path)
 

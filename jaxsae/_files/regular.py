@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsae._files.grid import Cells, Grid, Row, check_last_row, find_header
-from jaxsae._files.names import fold
+from jaxsae._files.names import fold, tidy_name
 
 _LARGE = 500_000  # characters; below this, the general path costs less than Arrow's imports
 _PLAIN = r"^(-?(0|[1-9]\d{0,14})(\.\d+)?(e[-+]\d+)?)?$"
@@ -39,13 +39,12 @@ def regular_table(
     # A number in every row rules out blank rows, notes and a repeated header.
     if not any(it is not None and not np.isnan(it).any() for it in numbers):
         return None
-    check_last_row((table.num_rows + 1, (table[0][-1].as_py().strip(),)), path)
+    check_last_row((table.num_rows + 1, tuple(it[-1].as_py().strip() for it in table)), path)
     columns = [
         list(map(str.strip, column.to_pylist())) if parsed is None else parsed
         for column, parsed in zip(table.columns, numbers, strict=True)
     ]
-    names = [" ".join(name.split()) for name in header]
-    return Grid(names, range(2, table.num_rows + 2), columns)
+    return Grid(list(map(tidy_name, header)), range(2, table.num_rows + 2), columns)
 
 
 def _parse(text: str, header: Cells, delimiter: str) -> Any:
@@ -71,6 +70,8 @@ def _plain_numbers(column: Any) -> Any:
     given = pc.if_else(pc.equal(column, ""), None, column)
     if not pc.any(pc.match_substring_regex(column, "[.e]")).as_py():
         return given.cast("int64").to_numpy().copy()
-    if pc.any(pc.match_substring_regex(column[:1000], _SURELY_A_POINT)).as_py():
-        return given.cast("float64").to_numpy().copy()
-    return None
+    if not pc.any(pc.match_substring_regex(column[:1000], _SURELY_A_POINT)).as_py():
+        return None
+    numbers = given.cast("float64").to_numpy().copy()
+    # Only a fraction shows `convert` that the file has decimal points.
+    return numbers if (numbers % 1 > 0).any() else None

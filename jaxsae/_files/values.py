@@ -22,6 +22,7 @@ _NOT_A_NUMBER = _NEVER_A_LABEL | {
 }
 _CONTROLLED = "*****"  # the Census Bureau's margin of an estimate without sampling error
 _CODE = re.compile(r"[A-Z_.-]+|\S*\d\S*")
+_NUMERIC_CODE = re.compile(r"[-+]?\d+(?:\.\d*|,(?!\d{3}$)\d+)?(?:[eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,9 @@ class Conventions:
 
     @property
     def missing_numbers(self) -> list[float]:
-        """So that -999 also covers -999.0."""
-        return [float(it) for it in self.missing_text if re.fullmatch(r"[-+]?\d+(\.\d*)?", it)]
+        """So that -999 also covers -999.0. A code such as 9,999 has two readings, so has none."""
+        codes = filter(_NUMERIC_CODE.fullmatch, self.missing_text)
+        return [float(code.replace(",", ".")) for code in codes]
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ def _survey(name: str, cells: list[str], rules: Conventions, census: bool) -> _C
     given = [cell for cell in cells if cell not in absent]
     if not given and not census and "N" in cells:  # a yes-or-no column without a yes
         return _Column(name, cells, cells, "")
-    marks = decimal_marks([cell for cell in given if type(cell) is not Stored])
+    marks = decimal_marks(given)
     if rules.decimal is not None and rules.decimal not in marks:
         marks = ""
     return _Column(name, cells, given, marks)

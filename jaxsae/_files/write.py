@@ -1,15 +1,19 @@
 """`write_table`: results in the format that the file's suffix names."""
 
+import csv
 import math
 import os
 import re
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
 import pandas as pd
 
 from jaxsae._atomic import replacing
 from jaxsae._errors import InputError
+from jaxsae._files.names import index_as_columns
+from jaxsae._tables.messages import name_labels
 
 _SUFFIXES = ".csv", ".tsv", ".xlsx", ".parquet"
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
@@ -28,8 +32,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
         raise InputError(
             f"Give a pandas DataFrame, such as fit.estimates, not a {type(table).__name__}."
         )
-    if names := [it for it in table.index.names if it is not None and it not in table.columns]:
-        table = table.reset_index(names)
+    table = index_as_columns(table)
     with replacing(path) as draft:
         if suffix == ".xlsx":
             _write_workbook(table, draft)
@@ -52,10 +55,16 @@ def require_format(path: str | os.PathLike[str]) -> str:
 
 def write_text(table: pd.DataFrame, file: TextIO, delimiter: str = ",") -> None:
     guarded = table.rename(columns=_guarded)
+    labels = list(guarded.columns)
     for place, dtype in enumerate(table.dtypes):
         if dtype.kind == "O":
-            guarded.isetitem(place, table.iloc[:, place].astype(object).map(_guarded).array)
-    guarded.to_csv(file, sep=delimiter, index=False, lineterminator="\n")
+            column = table.iloc[:, place].astype(object).map(_guarded)
+            guarded.isetitem(place, column.array)
+            labels += column.tolist()
+    # The csv module may leave a carriage return unquoted, and readers take it for a line's end.
+    has_return = any(isinstance(label, str) and "\r" in label for label in labels)
+    quoting: Any = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
+    guarded.to_csv(file, sep=delimiter, index=False, lineterminator="\n", quoting=quoting)
 
 
 def _guarded(value: Any) -> Any:
@@ -67,6 +76,10 @@ def unguarded(label: str) -> str:
 
 
 def _write_parquet(table: pd.DataFrame, path: Path) -> None:
+    if len(repeated := table.columns[table.columns.duplicated()]):
+        raise InputError(
+            f"Parquet takes one column named {name_labels(repeated)}. Rename the rest."
+        )
     mixed = [
         name
         for name, column in table.items()
@@ -94,10 +107,17 @@ def _write_workbook(table: pd.DataFrame, path: Path) -> None:
         book.save(path)  # which also closes and removes the sheet's temporary file
 
 
+def _is_exact_number(value: Any) -> bool:
+    """A spreadsheet keeps 15 digits, so a longer code must be text."""
+    if isinstance(value, int | np.integer):
+        return abs(int(value)) < 10**15
+    return isinstance(value, float | np.floating) and math.isfinite(value)
+
+
 def _cell(sheet: Any, value: Any) -> Any:
     from openpyxl.cell import WriteOnlyCell
 
-    if value is None or (isinstance(value, int | float) and math.isfinite(value)):
+    if value is None or _is_exact_number(value):
         return value
     text = str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
     if re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", text):
