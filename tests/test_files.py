@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import io
 
 import numpy as np
 import openpyxl
@@ -13,7 +14,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from jaxsae import InputError, JaxsaeWarning, read_table, write_table
-from jaxsae._files import limits, regular
+from jaxsae._files import limits, regular, write_text
 
 CLEAN = pd.DataFrame(
     {"id": ["01001", "NA", "1E5"], "name": ["Doña Ana", "B", "C"], "y": [1234.5, np.nan, -0.25]}
@@ -271,6 +272,11 @@ def test_awkward_labels_are_written_whole(tmp_path):
     assert read_table(path).id[0] == str(2**60 + 1)
     with pytest.raises(InputError, match="one column named 'y'"):
         write_table(rows[["y", "y"]], tmp_path / "rows.parquet")
+
+
+def test_a_stream_that_cannot_hold_a_label():
+    with pytest.raises(InputError, match="ascii, has no"):
+        write_text(CLEAN, io.TextIOWrapper(io.BytesIO(), encoding="ascii"))
 
 
 def test_unusable_paths(tmp_path):

@@ -64,7 +64,13 @@ def write_text(table: pd.DataFrame, file: TextIO, delimiter: str = ",") -> None:
     # The csv module may leave a carriage return unquoted, and readers take it for a line's end.
     has_return = any(isinstance(label, str) and "\r" in label for label in labels)
     quoting: Any = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
-    guarded.to_csv(file, sep=delimiter, index=False, lineterminator="\n", quoting=quoting)
+    try:
+        guarded.to_csv(file, sep=delimiter, index=False, lineterminator="\n", quoting=quoting)
+    except UnicodeEncodeError as error:  # standard output has the locale's encoding
+        raise InputError(
+            f"The output's encoding, {file.encoding}, has no {error.object[error.start]!a}. "
+            "Write to a file with --out, or set PYTHONUTF8=1."
+        ) from None
 
 
 def _guarded(value: Any) -> Any:
