@@ -139,15 +139,14 @@ def test_forced_and_collinear_terms_and_no_compilation_for_a_step(compilations):
 
 
 def test_candidates_are_compared_on_the_same_rows():
-    table = wide()
-    table.loc[4, "noise"] = np.nan
-    with pytest.raises(jaxsae.InputError, match=r"'noise' is missing.*a004"):
+    extra = wide(1).iloc[[0]].assign(area="a004x", noise=np.nan)
+    table = pd.concat([wide()[:5], extra, wide()[5:]], ignore_index=True)
+    with pytest.raises(jaxsae.InputError, match=r"'noise' is missing.*a004x"):
         choose(table, criterion="aic")
     with pytest.warns(jaxsae.JaxsaeWarning, match="compared without 1 row"):
         found = choose(table, criterion="aic", missing_covariates="exclude")
-    expected = dense.fay_herriot(
-        table["y"].drop(4), np.ones((29, 1)), table["se"].drop(4) ** 2, "ml"
-    )
+    y, _, psi = arrays(wide())
+    expected = dense.fay_herriot(y, np.ones((30, 1)), psi, "ml")
     assert found.path["value"][0] == pytest.approx(4 - 2 * expected.loglik)
 
 

@@ -1,8 +1,10 @@
 """The columns that every table of results shares."""
 
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxsae._errors import InputError
 from jaxsae._tables.messages import is_number
@@ -16,8 +18,13 @@ def require_level(level: float, name: str = "level") -> float:
     return float(level)
 
 
+def critical_value(level: float) -> float:
+    """How many standard errors a normal interval reaches to each side."""
+    return NormalDist().inv_cdf(0.5 + level / 2)
+
+
 def normal_interval(estimate: np.ndarray, se: np.ndarray, level: float) -> Columns:
-    margin = NormalDist().inv_cdf(0.5 + level / 2) * se
+    margin = critical_value(level) * se
     return {"lower": estimate - margin, "upper": estimate + margin}
 
 
@@ -28,3 +35,8 @@ def estimate_columns(estimate: np.ndarray, mse: np.ndarray, level: float) -> Col
         cv = np.where(se == 0, 0.0, se / np.abs(estimate))
     columns = {"estimate": estimate, "mse": mse, "se": se, "cv": cv}
     return columns | normal_interval(estimate, se, level)
+
+
+def labelled(table: pd.DataFrame, labels: dict[str, Any]) -> pd.DataFrame:
+    """The table after a constant column for each label."""
+    return pd.concat([pd.DataFrame(labels, table.index), table], axis=1)

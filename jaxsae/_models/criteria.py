@@ -1,13 +1,16 @@
-"""Information criteria, all conditional on the random effects."""
+"""Information criteria. All but AIC and BIC are conditional on the random effects."""
 
 import importlib
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsae._bayes.mixture import Support, cell_mixture
 from jaxsae._tables import AreaTable
+from jaxsae.core._linalg import diagonal
 from jaxsae.core._problem import Problem
 from jaxsae.core._residuals import conditional_fit
 
@@ -93,12 +96,24 @@ def _summed(
     shares = -2 * predictive
     pointwise = table.frame({k: by_cell(v) for k, v in {"deviance": shares, **extra}.items()})
     effective = (_log_mean_exp(log_likelihood) - predictive).sum()
-    return criterion(shares.sum(), effective, np.sqrt(len(shares) * shares.var(ddof=1)), pointwise)
+    total, se = _total_and_error(shares, np.ones(len(shares), bool))
+    return criterion(total, effective, se, pointwise)
+
+
+def _total_and_error(shares: Any, counted: Any) -> tuple[Any, Any]:
+    """Of the counted estimates' shares of a criterion, in NumPy or JAX arrays."""
+    return shares.sum(where=counted), (counted.sum() * shares.var(where=counted, ddof=1)) ** 0.5
 
 
 def _log_mean_exp(values: np.ndarray) -> np.ndarray:
     largest = values.max(0)
     return largest + np.log(np.exp(values - largest).mean(0))
+
+
+def aic_and_bic(xp: Any, loglik: Any, parameters: Any, observations: Any) -> dict[str, Any]:
+    """`xp` is the module whose `log` suits the arguments."""
+    prices = {"aic": 2, "bic": xp.log(observations)}
+    return {name: price * parameters - 2 * loglik for name, price in prices.items()}
 
 
 def conditional_aic(problem: Problem, theta: Array) -> tuple[Array, Array]:
@@ -108,9 +123,23 @@ def conditional_aic(problem: Problem, theta: Array) -> tuple[Array, Array]:
 
 
 def waic(table: AreaTable, cells: np.ndarray) -> Criterion:
+    """From draws of the cells, for any sampling covariance."""
     log_likelihood = sampling_model(table).pointwise(cells)
     predictive = _log_mean_exp(log_likelihood) - log_likelihood.var(0, ddof=1)
     return _summed(table, predictive, log_likelihood)
+
+
+def mixture_waic(problem: Problem, support: Support, counted: Array) -> tuple[Array, Array]:
+    """The limit of `waic` and its standard error over many draws, for independent errors."""
+    mixture = cell_mixture(problem, support)
+    psi = jnp.where(counted, diagonal(problem.solver.sampling), 1)
+    misses, spread = (problem.y - mixture.means) ** 2 / psi, mixture.variances / psi
+    densities = jnp.exp(-misses / (1 + spread) / 2) / jnp.sqrt(2 * jnp.pi * psi * (1 + spread))
+    expected = misses + spread
+    between = (expected - mixture.average(expected)) ** 2
+    variance = mixture.average(2 * spread**2 + 4 * misses * spread + between)
+    shares = jnp.where(counted, variance / 2 - 2 * jnp.log(mixture.average(densities)), 0)
+    return _total_and_error(shares, counted)
 
 
 def dic(table: AreaTable, cells: np.ndarray) -> Criterion:

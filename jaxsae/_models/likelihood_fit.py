@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxsae._errors import InputError
 from jaxsae._models.columns import Columns, estimate_columns, normal_interval
+from jaxsae._models.criteria import aic_and_bic
 from jaxsae._models.fit import Fit
 from jaxsae._models.procedures import Eblup
 from jaxsae.core import MSE, Status
@@ -115,16 +116,17 @@ class LikelihoodFit(Fit):
     @property
     def aic(self) -> float:
         """-2 loglik + 2 (p + k). Under REML it compares only models with the same formula."""
-        return -2 * self.loglik + 2 * self._parameter_count
+        return self._criteria["aic"]
 
     @property
     def bic(self) -> float:
         """-2 loglik + (p + k) log n, for n direct estimates. The caveat of `aic` applies."""
-        return -2 * self.loglik + self._parameter_count * math.log(self.model._observations)
+        return self._criteria["bic"]
 
     @property
-    def _parameter_count(self) -> int:
-        return len(self.model._table.terms) + len(self._theta)
+    def _criteria(self) -> dict[str, float]:
+        parameters = len(self.model._table.terms) + len(self._theta)
+        return aic_and_bic(math, self.loglik, parameters, self.model._observations)
 
     @property
     def _lost_variance(self) -> np.ndarray:

@@ -73,6 +73,9 @@ class Search:
     def unchecked(self) -> "Search":
         return replace(self, objection=lambda _: "")
 
+    def padded_to(self, columns: int) -> "Search":
+        return replace(self, scorer=replace(self.scorer, columns=columns))
+
     def run(self, datasets: Sequence[Dataset]) -> pd.DataFrame:
         """Every trial of a search by the criterion's mean over the data sets."""
         starts = [np.asarray(it.trial.data.covariates) for it in datasets]

@@ -10,6 +10,7 @@ from jaxsae._analyses.selection.forward import selected_terms
 from jaxsae._analyses.selection.strategies import STRATEGIES, Track, fit_editions, run_tracks
 from jaxsae._analyses.selection.task import Task
 from jaxsae._errors import InputError, warn
+from jaxsae._models.columns import labelled
 from jaxsae._models.fay_herriot import Pooled
 from jaxsae._models.fit import Fit
 from jaxsae._models.summary import Summary, summarise
@@ -60,7 +61,7 @@ class Selection:
             )
         )
         self.trials = pd.concat(
-            [_labelled(it.trials, it.labels) for it in self._tracks], ignore_index=True
+            [labelled(it.trials, it.labels) for it in self._tracks], ignore_index=True
         )
         if not self.criterion.startswith("waic"):
             self.trials = self.trials.drop(columns="se")
@@ -201,10 +202,6 @@ class Selection:
         return pd.concat(tables, ignore_index=True)
 
 
-def _labelled(table: pd.DataFrame, labels: dict[str, Any]) -> pd.DataFrame:
-    return pd.concat([pd.DataFrame(labels, table.index), table], axis=1)
-
-
 def _figures(estimates: pd.DataFrame, annual: pd.DataFrame, shares: np.ndarray) -> dict[str, float]:
     estimate, direct = estimates["estimate"].to_numpy(), estimates["direct"].to_numpy()
     both = ~np.isnan(estimate + direct)
@@ -222,10 +219,8 @@ def _frequencies(
     track: Track, replicates: int, seed: int, block: int, bar: ProgressBar
 ) -> pd.DataFrame:
     """An area is drawn with all its editions, which when pooled are `block` adjacent rows."""
-    names, areas = (
-        list(track.datasets[0].candidates),
-        len(track.datasets[0].log_determinants) // block,
-    )
+    first = track.datasets[0]
+    names, areas = list(first.candidates), len(first.log_determinants) // block
     chosen, search = [], track.search.unchecked()
     for index in range(replicates):
         drawn = np.random.default_rng([seed, index]).integers(areas, size=areas)
@@ -246,4 +241,4 @@ def _frequencies(
         "frequency": share,
         "mc_se": np.sqrt(share * (1 - share) / len(chosen)),
     }
-    return _labelled(pd.DataFrame(columns | {"failures": failures}), track.labels)
+    return labelled(pd.DataFrame(columns | {"failures": failures}), track.labels)

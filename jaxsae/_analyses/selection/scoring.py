@@ -11,20 +11,23 @@ from jax import Array
 
 from jaxsae._analyses.replication import job_of
 from jaxsae._batch import Execution, Replicate, run
-from jaxsae._bayes.mixture import cell_mixture
-from jaxsae._models.criteria import conditional_aic
+from jaxsae._batch.nested import CPU_FLOATS
+from jaxsae._models.criteria import aic_and_bic, conditional_aic, mixture_waic
 from jaxsae._models.cross_validation import cross_validation
 from jaxsae._models.procedures import Procedure, Refit
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._effects import count_entries
 from jaxsae.core._likelihood import log_likelihood, terms_at
-from jaxsae.core._linalg import diagonal
 from jaxsae.core._problem import Problem, prepare
 
 CRITERIA = ("caic", "crv", "crv_fixed", "waic", "waic_se", "aic", "bic")
 
+# These criteria are computed along with another, by its program.
+_COMPUTED_WITH = {"waic_se": "waic", "bic": "aic"}
 _FIRST_WIDTH = 16
 _STACK_FLOATS = 2**21
+# A step has few designs, and a chunk's spare lanes cost as much as its used ones.
+_LEAST_FOOTPRINT = CPU_FLOATS // 8
 
 
 class Trial(NamedTuple):
@@ -33,23 +36,6 @@ class Trial(NamedTuple):
     data: AreaData
     counted: Any
     constant: Any  # n log 2 pi + log det R, over those
-
-
-def _waic(problem: Problem, fit: Refit, counted: Array) -> tuple[Array, Array]:
-    """WAIC and its standard error in closed form over the mixture, with no draws of the effects."""
-    assert fit.support is not None
-    mixture = cell_mixture(problem, fit.support)
-    psi = jnp.where(counted, diagonal(problem.solver.sampling), 1)
-    misses, spread = (problem.y - mixture.means) ** 2 / psi, mixture.variances / psi
-    density = mixture.average(
-        jnp.exp(-misses / (1 + spread) / 2) / jnp.sqrt(2 * jnp.pi * psi * (1 + spread))
-    )
-    expected = misses + spread
-    variance = mixture.average(
-        2 * spread**2 + 4 * misses * spread + (expected - mixture.average(expected)) ** 2
-    )
-    shares = jnp.where(counted, variance / 2 - 2 * jnp.log(density), 0)
-    return shares.sum(), jnp.sqrt(counted.sum() * shares.var(where=counted, ddof=1))
 
 
 @dataclass(frozen=True)
@@ -67,21 +53,26 @@ class _Score:
         key = jax.random.key(seed, impl="threefry2x32")
         problem = prepare(self.effects, trial.data)
         fit = procedure.refit(problem, None, key, fallback=self.fallback)
-        value, error = self._evaluate(problem, procedure, fit, trial, key)
-        return Replicate(fit.ok, {}, {"score": jnp.array([value, error])})
+        scores = self._evaluate(problem, procedure, fit, trial, key)
+        return Replicate(fit.ok, {}, {name: jnp.array(it) for name, it in scores.items()})
 
     def _evaluate(
         self, problem: Problem, procedure: Procedure, fit: Refit, trial: Trial, key: Array
-    ) -> tuple[Any, Any]:
+    ) -> dict[str, tuple[Any, Any]]:
+        """Values and standard errors, by criterion."""
         if self.criterion == "caic":
-            return trial.constant + conditional_aic(problem, fit.theta)[0], 0.0
+            return {"caic": (trial.constant + conditional_aic(problem, fit.theta)[0], 0.0)}
         if self.criterion.startswith("crv"):
-            return cross_validation(self.criterion == "crv", procedure, problem, fit, key), 0.0
-        if self.criterion.startswith("waic"):
-            return _waic(problem, fit, trial.counted)
+            value = cross_validation(self.criterion == "crv", procedure, problem, fit, key)
+            return {self.criterion: (value, 0.0)}
+        if self.criterion == "waic":
+            assert fit.support is not None
+            score = mixture_waic(problem, fit.support, trial.counted)
+            return {"waic": score, "waic_se": score}
         loglik = log_likelihood(problem, terms_at(problem, fit.theta), restricted=False)
-        price = 2 if self.criterion == "aic" else jnp.log(problem.observations)
-        return price * (problem.rank + count_entries(self.effects)) - 2 * loglik, 0.0
+        parameters = problem.rank + count_entries(self.effects)
+        values = aic_and_bic(jnp, loglik, parameters, problem.observations)
+        return {name: (value, 0.0) for name, value in values.items()}
 
 
 @dataclass(frozen=True)
@@ -101,18 +92,17 @@ class Scorer:
         while width < needed:
             width *= 2
         width = min(width, self.columns)
-        size = int(np.clip(_STACK_FLOATS // (areas * cells * (width + cells)), 4, 128))
-        footprint = areas * cells * (width + cells) * self.procedure.cost // 2
-        kernel = _Score(self.effects, self.criterion.removesuffix("_se"))
+        floats = areas * cells * (width + cells)
+        size = int(np.clip(_STACK_FLOATS // floats, 4, 128))
+        footprint = max(floats * self.procedure.cost // 2, _LEAST_FOOTPRINT)
+        kernel = _Score(self.effects, _COMPUTED_WITH.get(self.criterion, self.criterion))
         scores = []
         for start in range(0, len(trials), size):
             batch = trials[start : start + size]
-            job = job_of(
-                kernel, (_stacked(batch, size, width), self.procedure, self.seed), footprint, 0
-            )
-            scores.append(
-                run(job, len(batch), "Candidates", Execution(progress=False)).kept["score"]
-            )
+            shared = _stacked(batch, size, width), self.procedure, self.seed
+            job = job_of(kernel, shared, footprint, 0)
+            tally = run(job, len(batch), "Candidates", Execution(progress=False))
+            scores.append(tally.kept[self.criterion])
         return np.concatenate(scores)
 
 

@@ -85,17 +85,21 @@ def select(
         frame = reduced.added_to(frame, keys)
         others = {name: text for name, text in terms.items() if name not in reduced.terms}
         terms = {name: name for name in reduced.loadings.columns} | others
-    steps = None if max_terms is None else require_count("max_terms", max_terms, 0)
-    settings = (
-        edition,
-        criterion,
-        method,
-        prior_scale,
-        steps,
-        require_seed(seed),
-        require_level(level),
+    task = Task(
+        formula=formula,
+        table=frame,
+        complete=complete,
+        terms=terms,
+        model_class=model,
+        options=options | {"area": area},
+        edition=edition,
+        criterion=criterion,
+        method=method,
+        prior_scale=prior_scale,
+        max_terms=None if max_terms is None else require_count("max_terms", max_terms, 0),
+        seed=require_seed(seed),
+        level=require_level(level),
     )
-    task = Task(formula, frame, complete, terms, model, options | {"area": area}, *settings)
     return Selection(task, strategy, _read_reference(reference, task), reduced, notes)
 
 

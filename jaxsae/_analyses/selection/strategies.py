@@ -3,6 +3,7 @@
 import itertools
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxsae._analyses.selection.forward import Dataset, Search, selected_terms
@@ -37,13 +38,22 @@ def _track(
     return Track(labels, search, datasets, search.run(datasets), structure)
 
 
+def _over_structures(task: Task, groups: list[np.ndarray]) -> list[Track]:
+    given = task.options.get("covariance")
+    pairs = itertools.product(COEFFICIENTS, [given] if given else COVARIANCES)
+    prepared = {it: task.prepare(groups, it) for it in itertools.starmap(Structure, pairs)}
+    # At one width, equal and separate coefficients share a compiled program.
+    columns = max(search.scorer.columns for search, _ in prepared.values())
+    return [
+        _track(structure._asdict(), search.padded_to(columns), datasets, structure)
+        for structure, (search, datasets) in prepared.items()
+    ]
+
+
 def run_tracks(task: Task, strategy: str, reference: Any = None) -> list[Track]:
     groups = list(task.editions.values())
     if task.model_class is MultivariateFayHerriot:
-        given = task.options.get("covariance")
-        pairs = itertools.product(COEFFICIENTS, [given] if given else COVARIANCES)
-        structures = [Structure(*pair) for pair in pairs]
-        return [_track(it._asdict(), *task.prepare(groups, it), it) for it in structures]
+        return _over_structures(task, groups)
     if task.edition is not None and strategy == "pooled":
         return [_track({}, *task.prepare([task.complete], pooled=True))]
     search, datasets = task.prepare(groups)
