@@ -92,6 +92,23 @@ def test_qq_shows_the_standardised_residuals(fit):
     assert_allclose(x, -x[::-1], atol=1e-9)
 
 
+def test_qq_leaves_out_effects_without_variance():
+    rows = SURVEYS.rows
+    fit = surveys(rows.assign(y=rows["y"].mask(rows["mode"] == "web", rows["y"] * 0)))
+    assert fit.variance_parameters["estimate"]["sigma2_v[web]"] == 0
+    sampled = rows.dropna()
+    others = (sampled["mode"] != "web").sum()
+    ax = draw(plots.qq, fit, of="effects")
+    assert np.count_nonzero(ax.lines[0].get_ydata()) == len(ax.lines[0].get_ydata()) == others
+    assert f"({others} of {len(sampled)} rows)" in ax.get_ylabel()
+
+
+def test_qq_needs_a_posterior_mean():
+    table = areas().assign(y=lambda t: t["y"].where(t.index < 7))
+    with pytest.raises(jaxsae.InputError, match="needs the posterior mean"):
+        plots.qq(panels.quietly(fay_herriot(table).fit, "hb"))
+
+
 def restricted_loglik(sigma2):
     y, X, psi = arrays(areas())
     model = dense.Dense(
@@ -193,7 +210,7 @@ def test_bias_and_coverage_by_scenario():
         assert_allclose(ax.lines[1].get_xdata(), table.query("sigma2_v == 0.5")[figure])
         overall = study.overall.loc[study.overall["figure"] == figure, "value"]
         assert_allclose(ax.lines[2].get_xdata().astype(float), overall)
-    assert draw(plots.coverage, study, level=0.9).lines[-1].get_xdata()[0] == 0.9
+    assert ax.lines[-1].get_xdata()[0] == study.level == 0.95
     ax = draw(plots.bias, study, of="parameters")
     assert_allclose(ax.lines[0].get_xdata().astype(float), study.parameters["bias"])
 

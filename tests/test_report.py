@@ -21,6 +21,7 @@ from test_selection import choose
 
 import jaxsae
 from jaxsae._report import parts
+from jaxsae._report.contents import contents_of
 
 LABEL = '<i id="x">$a^$ & 北京</i>'
 
@@ -110,7 +111,7 @@ def drawing(source):
 def test_a_report_is_complete_and_self_contained(written, kind):
     (result, path), (_, title, attribute, column) = written(kind), KINDS[kind]
     page, summary = read(path), result.summary()
-    for text in [summary.heading, *summary.facts.values(), jaxsae.__version__, "Seed"]:
+    for text in [summary._heading, *summary._facts.values(), jaxsae.__version__, "Seed"]:
         assert text in page.text
     found = page.table(title)[column].astype(float)
     assert_allclose(found, getattr(result, attribute)[column], rtol=1e-4)
@@ -166,8 +167,22 @@ def test_warnings_a_bootstrap_and_a_cut_table(tmp_path, monkeypatch):
     assert "first 20 of 30 rows" in page.text
     found = page.table("Every row, with the bootstrap MSE")["mse"].astype(float)
     assert_allclose(found, bootstrap.estimates["mse"][:20], rtol=1e-4)
-    with pytest.raises(jaxsae.InputError, match="of the fit that is reported"):
-        jaxsae.report(labelled(), tmp_path / "r.html", bootstrap=bootstrap)
+    also_at_zero = panels.quietly(fay_herriot(areas(1).assign(se=9.0)).fit)
+    for other in (labelled(), also_at_zero):
+        with pytest.raises(jaxsae.InputError, match="of the fit that is reported"):
+            jaxsae.report(other, tmp_path / "r.html", bootstrap=bootstrap)
+
+
+def test_the_bootstrap_of_a_contrast_is_called_one():
+    fit = panels.rao_yu_fit()
+    bootstrap = jaxsae.bootstrap(fit, replicates=20, contrast={2014: 1, 2011: -1})
+    titles = [it.title for it in contents_of(fit, bootstrap).sections[-1].tables]
+    assert titles[-1] == "The contrast, with the bootstrap MSE"
+
+
+def test_keys_are_not_rounded():
+    frame = pd.DataFrame({"method": ["reml"], "quarter": 2019.25, "bias": 1 / 3})
+    assert parts.table("", frame).rows == [("reml", "2019.25", "0.33333")]
 
 
 def test_a_refusal_leaves_the_old_file(written, tmp_path):

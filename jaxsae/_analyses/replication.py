@@ -32,10 +32,12 @@ def require_replicates(replicates: int) -> int:
     return int(replicates)
 
 
-def require_fit(fit: Any, function: str) -> None:
+def require_fit(fit: Any, function: str, *, engine: bool = True) -> None:
+    """With `engine`, the function works on the model itself and not only on the fit's table."""
     if not isinstance(fit, Fit):
         raise InputError(f"{function} needs the result of model.fit(), not a {type(fit).__name__}.")
-    fit.model._require_engine(function)
+    if engine:
+        fit.model._require_engine(function)
 
 
 def execution_of(chunk_size: int | None, client: Any, progress: bool | None) -> Execution:

@@ -24,6 +24,7 @@ from jaxsae._analyses.trial import Trial, setting_of
 from jaxsae._analyses.uncertainty import Estimators
 from jaxsae._batch import open_checkpoint, run
 from jaxsae._errors import InputError, warn
+from jaxsae._models.columns import labelled
 from jaxsae._models.fit import Fit
 from jaxsae._models.model import Model, read_prior_scale
 from jaxsae._models.procedures import Procedure
@@ -210,22 +211,14 @@ class _Collected:
     ) -> None:
         for method, results in methods.items():
             labels = scenario.labels | {"method": method}
-            for name, table in [
-                ("parameters", results.parameters(scenario)),
-                ("overall", results.overall()),
-            ]:
-                self._tables[name].append(
-                    pd.concat([pd.DataFrame(labels, table.index), table], axis=1)
-                )
-            self._tables["areas"].append(
-                by_row(target, labels, results.accuracy(target.direct_variance))
-            )
+            tables, accuracy = self._tables, results.accuracy(target.direct_variance)
+            tables["parameters"].append(labelled(results.parameters(scenario), labels))
+            tables["overall"].append(labelled(results.overall(), labels))
+            tables["areas"].append(by_row(target, labels, accuracy))
             for name, figures in results.estimators():
-                self._tables["mse"].append(by_row(target, labels | {"estimator": name}, figures))
+                tables["mse"].append(by_row(target, labels | {"estimator": name}, figures))
             for name, figures in results.intervals():
-                self._tables["intervals"].append(
-                    by_row(target, labels | {"interval": name}, figures)
-                )
+                tables["intervals"].append(by_row(target, labels | {"interval": name}, figures))
         if keep:
             names = scenario.fitted._parameter_labels
             self._kept.append({method: it.kept(target, names) for method, it in methods.items()})

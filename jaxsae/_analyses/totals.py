@@ -132,8 +132,7 @@ def benchmark(
         mse: "added" adds the squared adjustment to the MSE. "reduced" takes the target as exact
             information, and the areas' errors as independent.
     """
-    if not isinstance(fit, Fit):
-        raise InputError(f"benchmark needs the result of model.fit(), not a {type(fit).__name__}.")
+    require_fit(fit, "benchmark", engine=False)
     require_choice("method", method, ("lagrange", "ratio", "difference"))
     require_choice("mse", mse, ("added", "reduced"))
     table, estimate, error = fit.model._table.as_given, fit._scale.estimate, fit._scale.mse
@@ -171,8 +170,7 @@ def benchmark(
 def _within_range(columns: Columns, table: AreaTable) -> Columns:
     assert table.transform is not None
     low, high = table.transform.inverse(np.array([-np.inf, np.inf]))
-    if (
-        outside := table.rows((columns["estimate"] < low) | (columns["estimate"] > high)) == 1
-    ).any():
+    outside = table.rows((columns["estimate"] < low) | (columns["estimate"] > high)) == 1
+    if outside.any():
         warn(f"Benchmarking takes {name_rows(table.keys, outside)} outside the valid range.")
     return {end: np.clip(columns[end], low, high) for end in ("lower", "upper")}

@@ -7,22 +7,20 @@ from typer import Option
 
 import jaxsae
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_destinations, say, write_report
-from jaxsae._cli.files import Reader, columns_of, with_reader
+from jaxsae._cli.console import emit, require_destinations, write_report
+from jaxsae._cli.files import Reader, columns_of
 from jaxsae._errors import InputError
 
 
-@with_reader
+@shared.with_flag_groups
 def discontinuity(
     file: shared.File,
+    *,
     formula: Annotated[str, Option(help='The alternative survey, as in "new ~ old + x".')],
     area: shared.Area,
     regular: Annotated[str, Option(help="The column of the regular survey's estimates.")],
     regular_se: Annotated[str, Option(help="The column of their standard errors.")],
-    se: shared.Se = None,
-    variance: shared.Variance = None,
-    moe: shared.Moe = None,
-    moe_level: shared.MoeLevel = 0.90,
+    flags: shared.TableFlags,
     route: Annotated[str, Option(help="univariate or bivariate.")] = "univariate",
     method: Annotated[str, Option(help="hb, reml or another method of `fit`.")] = "hb",
     uncertainty: Annotated[str | None, Option(help="design, model or bootstrap.")] = None,
@@ -38,7 +36,9 @@ def discontinuity(
     replicate_scale: Annotated[float | None, Option(help="Their factor; 1/R by default.")] = None,
     covariance: Annotated[str, Option(help="Bivariate: full, diagonal or scalar.")] = "full",
     coefficients: Annotated[str, Option(help="Bivariate: separate or equal.")] = "separate",
-    compare: Annotated[bool, Option(help="Write a comparison of both routes instead.")] = False,
+    compare: Annotated[
+        bool, Option("--compare", help="Write a comparison of both routes instead.")
+    ] = False,
     weights: Annotated[str | None, Option(help="Its column of population sizes.")] = None,
     adjust: Annotated[
         Path | None, Option(help="Write this old series, moved to the new level, instead.")
@@ -49,12 +49,9 @@ def discontinuity(
     prior_scale: shared.PriorScale = None,
     draws: shared.Draws = 1000,
     level: shared.Level = 0.95,
-    missing_covariates: shared.MissingCovariates = "error",
-    zero_variance: shared.ZeroVariance = "exact",
     seed: shared.Seed = 0,
     out: shared.Out = None,
     report: shared.Report = None,
-    *,
     reader: Reader,
 ) -> None:
     """Estimate each area's break between a regular and an alternative survey."""
@@ -63,7 +60,7 @@ def discontinuity(
     require_destinations(out, report, file, reader.covariates, replicate_estimates, adjust)
     pairs = shared.groups("covariate_covariance", covariate_covariance, "old:x:old_cov_x")
     noisy = shared.groups("covariate_se", covariate_se, "x:x_se")
-    names = [regular, regular_se, se, variance, moe, weights, adjust_value, adjust_se, "replicate"]
+    names = [regular, regular_se, *flags.columns(), weights, adjust_value, adjust_se, "replicate"]
     names += [*columns_of(formula), *(name for group in (*pairs, *noisy) for name in group)]
     table = reader.read(file, area=area, names=names)
     replicates, series = (
@@ -75,17 +72,12 @@ def discontinuity(
         "regular": regular,
         "regular_se": regular_se,
         "method": method,
-        "se": se,
-        "variance": variance,
-        "moe": moe,
-        "moe_level": moe_level,
+        **flags.options(),
         "covariate_se": {it[0]: it[1] for it in noisy},
         "covariate_covariance": {(first, second): column for first, second, column in pairs},
         "covariance": covariance,
         "coefficients": coefficients,
         "prior_scale": prior_scale,
-        "missing_covariates": missing_covariates,
-        "zero_variance": zero_variance,
         "draws": draws,
         "level": level,
         "seed": seed,
@@ -94,15 +86,11 @@ def discontinuity(
     result = jaxsae.discontinuity(
         formula, table, route=route, replicate_estimates=replicates, **common, **errors
     )
-    say(result.summary().without_notes() + "\n")
+    shared.say_summary(result)
     if compare:
-        other = "bivariate" if route == "univariate" else "univariate"
-        emit(
-            result.compare(
-                jaxsae.discontinuity(formula, table, route=other, **common), weights=weights
-            ),
-            out,
-        )
+        other_route = "bivariate" if route == "univariate" else "univariate"
+        other = jaxsae.discontinuity(formula, table, route=other_route, **common)
+        emit(result.compare(other, weights=weights), out)
     elif series is not None:
         columns = {"value": adjust_value or regular, "se": adjust_se or regular_se}
         emit(result.adjust(series, method=adjust_method, **columns), out)

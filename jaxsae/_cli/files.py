@@ -1,8 +1,6 @@
 """The flags that say how to read a file, declared once for every command and the study file."""
 
-import functools
-import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,22 +57,6 @@ class Reader:
         options = {name: getattr(self, name) for name in ("encoding", "decimal", "date_order")}
         table = read_companion(path, area, missing=self.missing or (), **options)
         return respell(table, filter(None, names))
-
-
-def with_reader(function: Callable[..., None]) -> Callable[..., None]:
-    """Show a command's `reader` parameter as the flags that make one."""
-    flags = inspect.signature(Reader).parameters
-    own = [it for it in inspect.signature(function).parameters.values() if it.name != "reader"]
-    parameters = [*own, *flags.values()]
-
-    @functools.wraps(function)
-    def command(**arguments: Any) -> None:
-        reader = Reader(**{name: arguments.pop(name) for name in flags})
-        function(reader=reader, **arguments)
-
-    vars(command)["__signature__"] = inspect.Signature(parameters)
-    command.__annotations__ = {it.name: it.annotation for it in parameters}
-    return command
 
 
 def columns_of(formula: str) -> list[str]:

@@ -6,33 +6,24 @@ from typer import Option
 
 import jaxsae
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_destinations, say, write_report
-from jaxsae._cli.files import Reader, columns_of, with_reader
-from jaxsae._cli.models import ModelName, build_model
+from jaxsae._cli.console import emit, require_destinations, write_report
+from jaxsae._cli.files import Reader, columns_of
+from jaxsae._cli.models import build_model
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-@with_reader
+@shared.with_flag_groups
 def fit(
     file: shared.File,
-    formula: shared.Formula,
+    *,
+    formula: Annotated[str, Option(help='Such as "y ~ x + C(region)". It is run as code.')],
     area: shared.Area,
-    se: shared.Se = None,
-    variance: shared.Variance = None,
-    moe: shared.Moe = None,
-    moe_level: shared.MoeLevel = 0.90,
-    transform: shared.Transform = None,
-    effective_sample_size: shared.EffectiveSampleSize = None,
-    rate_base: shared.RateBase = None,
-    model: shared.Model = ModelName.FAY_HERRIOT,
-    time: shared.Time = None,
-    outcome: shared.Outcome = None,
+    flags: shared.ModelFlags,
     covariance: Annotated[str | None, Option(help="full (default), diagonal or scalar.")] = None,
     rho: Annotated[float | None, Option(help="Fix the autocorrelation.")] = None,
     rho_bounds: Annotated[str | None, Option(help="Or bound it, as in 0,0.98.")] = None,
-    sampling_correlation: shared.SamplingCorrelation = None,
     outcome_correlation: Annotated[
         str | None, Option(help="Of the outcomes' sampling errors: a number or a column.")
     ] = None,
@@ -49,43 +40,30 @@ def fit(
     warmup: Annotated[int, Option(help="How many draws a chain spends on adapting.")] = 500,
     target_accept: Annotated[float, Option(help="Raise it if transitions diverge.")] = 0.85,
     level: shared.Level = 0.95,
-    missing_covariates: shared.MissingCovariates = "error",
-    zero_variance: shared.ZeroVariance = "exact",
     bootstrap: Annotated[
         int | None, Option(min=1, metavar="N", help="Add a bootstrap MSE from N replicates.")
     ] = None,
     seed: shared.Seed = 0,
     out: shared.Out = None,
     report: shared.Report = None,
-    *,
     reader: Reader,
 ) -> None:
     """Fit a model, and write every row's estimate with its mean squared error."""
     require_destinations(out, report, file, reader.covariates)
     weights = shared.weights("contrast", contrast)
-    names = [se, variance, moe, effective_sample_size, outcome_correlation, *columns_of(formula)]
-    fitted = build_model(
-        model,
+    names = [*flags.columns(), outcome_correlation, *columns_of(formula)]
+    model = build_model(
+        flags.model,
         formula,
-        reader.read(file, area=area, outcome=outcome, times=[time], names=names),
+        reader.read(file, area=area, outcome=flags.outcome, times=[flags.time], names=names),
         area=area,
-        se=se,
-        variance=variance,
-        moe=moe,
-        moe_level=moe_level,
-        transform=transform,
-        effective_sample_size=effective_sample_size,
-        rate_base=rate_base,
-        time=time,
-        outcome=outcome,
         covariance=covariance,
         rho=rho,
         rho_bounds=shared.numbers("rho_bounds", rho_bounds),
-        sampling_correlation=shared.numbers("sampling_correlation", sampling_correlation),
         outcome_correlation=shared.number_or_column(outcome_correlation),
-        missing_covariates=missing_covariates,
-        zero_variance=zero_variance,
-    ).fit(
+        **flags.options(),
+    )
+    fitted = model.fit(
         method,
         information=information,
         level=level,
@@ -96,12 +74,12 @@ def fit(
         target_accept=target_accept,
         seed=seed,
     )
-    say(fitted.summary().without_notes() + "\n")
+    shared.say_summary(fitted)
     estimates = fitted.estimates if weights is None else fitted.contrast(weights)
     extras = {}
     if bootstrap is not None:
         result = jaxsae.bootstrap(fitted, replicates=bootstrap, seed=seed, contrast=weights)
-        say(result.summary().without_notes() + "\n")
+        shared.say_summary(result)
         estimates = _with_bootstrap(estimates, result.estimates)
         extras["bootstrap"] = result
     emit(estimates, out)

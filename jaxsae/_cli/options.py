@@ -1,41 +1,103 @@
 """Options that several commands share, and the reading of those that hold lists."""
 
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from jaxsae._cli.console import say
 from jaxsae._cli.models import ModelName
 from jaxsae._errors import InputError
 
 File = Annotated[
     Path, Argument(help="A CSV, xlsx, Parquet, Stata, SPSS or SAS file with a row for each area.")
 ]
-Formula = Annotated[str, Option(help='Such as "y ~ x + C(region)". It is run as code.')]
 Area = Annotated[str, Option(help="The column of area codes; they are kept as text.")]
-Se = Annotated[str | None, Option(help="The column of standard errors.")]
-Variance = Annotated[str | None, Option(help="Or: the column of sampling variances.")]
-Moe = Annotated[str | None, Option(help="Or: the column of margins of error.")]
-MoeLevel = Annotated[float, Option(help="The confidence level of the margins.")]
 Level = Annotated[float, Option(help="The coverage of the intervals.")]
-MissingCovariates = Annotated[str, Option(help="error, or exclude such rows.")]
-ZeroVariance = Annotated[str, Option(help="Take such rows as exact or unsampled.")]
 PriorScale = Annotated[float | None, Option(help="Of the standard deviations' priors.")]
 Draws = Annotated[int, Option(help="How many draws a chain keeps.")]
-Model = Annotated[ModelName, Option(help="The model.")]
-Time = Annotated[str | None, Option(help="The column of periods.")]
-Outcome = Annotated[str | None, Option(help="The column that names the outcome.")]
-SamplingCorrelation = Annotated[
-    str | None, Option(help="Of the sampling errors at lag 1, 2, ..., as in 0.35,0.1.")
-]
 Seed = Annotated[int, Option(min=0, help="The seed of the random numbers.")]
 Out = Annotated[
     Path | None, Option(help="Write the results to a .csv, .tsv, .xlsx or .parquet file.")
 ]
 Report = Annotated[Path | None, Option(help="Also write a report to this HTML file.")]
-Transform = Annotated[str | None, Option(help="Model a log, logit or arcsine scale.")]
-EffectiveSampleSize = Annotated[str | None, Option(help="The column of effective sample sizes.")]
-RateBase = Annotated[float | None, Option(help="What rates are out of: 100 for percentages.")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableFlags:
+    """The sampling errors, and what becomes of awkward rows."""
+
+    se: Annotated[str | None, Option(help="The column of standard errors.")] = None
+    variance: Annotated[str | None, Option(help="Or: the column of sampling variances.")] = None
+    moe: Annotated[str | None, Option(help="Or: the column of margins of error.")] = None
+    moe_level: Annotated[float, Option(help="The confidence level of the margins.")] = 0.90
+    missing_covariates: Annotated[str, Option(help="error, or exclude such rows.")] = "error"
+    zero_variance: Annotated[str, Option(help="Take such rows as exact or unsampled.")] = "exact"
+
+    def columns(self) -> list[str | None]:
+        return [self.se, self.variance, self.moe]
+
+    def options(self) -> dict[str, Any]:
+        """As the library takes them."""
+        return dict(vars(self))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelFlags(TableFlags):
+    model: Annotated[ModelName, Option(help="The model.")] = ModelName.FAY_HERRIOT
+    time: Annotated[str | None, Option(help="The column of periods.")] = None
+    outcome: Annotated[str | None, Option(help="The column that names the outcome.")] = None
+    sampling_correlation: Annotated[
+        str | None, Option(help="Of the sampling errors at lag 1, 2, ..., as in 0.35,0.1.")
+    ] = None
+    transform: Annotated[str | None, Option(help="Model a log, logit or arcsine scale.")] = None
+    effective_sample_size: Annotated[
+        str | None, Option(help="The column of effective sample sizes.")
+    ] = None
+    rate_base: Annotated[
+        float | None, Option(help="What rates are out of: 100 for percentages.")
+    ] = None
+
+    def columns(self) -> list[str | None]:
+        return [*super().columns(), self.effective_sample_size]
+
+    def options(self) -> dict[str, Any]:
+        given = {name: value for name, value in vars(self).items() if name != "model"}
+        lags = numbers("sampling_correlation", self.sampling_correlation)
+        return given | {"sampling_correlation": lags}
+
+
+def with_flag_groups(function: Callable[..., None]) -> Callable[..., None]:
+    """Show each parameter of a command that is a dataclass as the flags that make one."""
+    own = inspect.signature(function).parameters
+    groups: dict[str, Any] = {
+        name: it.annotation for name, it in own.items() if is_dataclass(it.annotation)
+    }
+    flags = {name: inspect.signature(group).parameters for name, group in groups.items()}
+    parameters = [
+        flag.replace(kind=flag.KEYWORD_ONLY)
+        for name, parameter in own.items()
+        for flag in flags.get(name, {name: parameter}).values()
+    ]
+
+    @functools.wraps(function)
+    def command(**arguments: Any) -> None:
+        for name, group in groups.items():
+            arguments[name] = group(**{it: arguments.pop(it) for it in flags[name]})
+        function(**arguments)
+
+    vars(command)["__signature__"] = inspect.Signature(parameters)
+    command.__annotations__ = {it.name: it.annotation for it in parameters}
+    return command
+
+
+def say_summary(result: Any) -> None:
+    """Its notes have just been shown as warnings."""
+    say(result.summary()._without_notes() + "\n")
 
 
 def numbers(option: str, text: str | None) -> list[float] | None:

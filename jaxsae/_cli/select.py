@@ -7,21 +7,19 @@ from typer import Option
 
 import jaxsae
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_destinations, say, write_report
-from jaxsae._cli.files import Reader, columns_of, with_reader
-from jaxsae._cli.models import ModelName, checked_options, class_of
+from jaxsae._cli.console import emit, require_destinations, write_report
+from jaxsae._cli.files import Reader, columns_of
+from jaxsae._cli.models import checked_options, class_of
 
 
-@with_reader
+@shared.with_flag_groups
 def select(
     file: shared.File,
+    *,
     formula: Annotated[str, Option(help='Where the search starts, as in "y ~ 1".')],
     candidates: Annotated[list[str], Option(help="Columns or terms, as in x,z,C(region).")],
     area: shared.Area,
-    se: shared.Se = None,
-    variance: shared.Variance = None,
-    moe: shared.Moe = None,
-    moe_level: shared.MoeLevel = 0.90,
+    flags: shared.ModelFlags,
     criterion: Annotated[
         str, Option(help="caic, crv, crv_fixed, waic, waic_se, aic or bic.")
     ] = "caic",
@@ -31,45 +29,20 @@ def select(
     reference: Annotated[str | None, Option(help="The reference edition.")] = None,
     components: Annotated[int | None, Option(help="Offer this many principal components.")] = None,
     max_terms: Annotated[int | None, Option(help="Stop after this many steps.")] = None,
-    transform: shared.Transform = None,
-    effective_sample_size: shared.EffectiveSampleSize = None,
-    rate_base: shared.RateBase = None,
-    model: shared.Model = ModelName.FAY_HERRIOT,
-    time: shared.Time = None,
-    outcome: shared.Outcome = None,
-    sampling_correlation: shared.SamplingCorrelation = None,
     prior_scale: shared.PriorScale = None,
-    missing_covariates: shared.MissingCovariates = "error",
-    zero_variance: shared.ZeroVariance = "exact",
     seed: shared.Seed = 0,
     out: shared.Out = None,
     report: shared.Report = None,
-    *,
     reader: Reader,
 ) -> None:
     """Choose covariates step by step, and write the path."""
     require_destinations(out, report, file, reader.covariates)
     offered = [*candidates, *(term for text in candidates for term in _terms(text))]
-    names = [se, variance, moe, effective_sample_size, *columns_of(formula), *offered]
+    names = [*flags.columns(), *columns_of(formula), *offered]
     names += [name for term in offered for name in columns_of(f"_ ~ {term}")]
-    table = reader.read(file, area=area, outcome=outcome, times=[time, edition], names=names)
+    times = [flags.time, edition]
+    table = reader.read(file, area=area, outcome=flags.outcome, times=times, names=names)
     terms = [term for text in candidates for term in ([text] if text in table else _terms(text))]
-    options = checked_options(
-        model,
-        area=area,
-        se=se,
-        variance=variance,
-        moe=moe,
-        moe_level=moe_level,
-        transform=transform,
-        effective_sample_size=effective_sample_size,
-        rate_base=rate_base,
-        time=time,
-        outcome=outcome,
-        sampling_correlation=shared.numbers("sampling_correlation", sampling_correlation),
-        missing_covariates=missing_covariates,
-        zero_variance=zero_variance,
-    )
     result = jaxsae.select(
         formula,
         table,
@@ -81,12 +54,12 @@ def select(
         reference=reference,
         components=components,
         max_terms=max_terms,
-        model=class_of(model),
+        model=class_of(flags.model),
         prior_scale=prior_scale,
         seed=seed,
-        **options,
+        **checked_options(flags.model, area=area, **flags.options()),
     )
-    say(result.summary().without_notes() + "\n")
+    shared.say_summary(result)
     emit(result.path, out)
     write_report(result, report)
 

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import jaxsae
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_destinations, require_writable, say, write_report
+from jaxsae._cli.console import emit, require_destinations, require_writable, write_report
 from jaxsae._cli.study_file import read_study
 from jaxsae._errors import InputError
 
@@ -40,7 +40,7 @@ def simulate(
             require_writable(out / f"{name}.csv", *data_files)
         require_writable(report, study, *data_files)
     result = jaxsae.simulate(**arguments)
-    say(result.summary().without_notes() + "\n")
+    shared.say_summary(result)
     if out is None or not is_folder:
         emit(result.overall, out)
     else:

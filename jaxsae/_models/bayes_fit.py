@@ -55,7 +55,7 @@ def _summaries(
 
 
 @compiled(static=1, once=True)
-def reported(effects: Effects, thetas: Array) -> Array:
+def _reported(effects: Effects, thetas: Array) -> Array:
     return jnp.vectorize(lambda theta: report(effects, theta), signature="(k)->(r)")(thetas)
 
 
@@ -111,6 +111,11 @@ class BayesFit(Fit):
         raise NotImplementedError
 
     @cached_property
+    def _parameter_draws(self) -> np.ndarray:
+        """(chains, draws, rows of `variance_parameters`). It draws nothing for the areas."""
+        return np.asarray(_reported(self.model._effects, self._theta_draws))
+
+    @cached_property
     def _exact_draws(self) -> tuple[np.ndarray, np.ndarray]:
         thetas = self._theta_draws.reshape(-1, len(self._theta))
         if (numbers := len(thetas) * self._estimate.size) > _MAX_DRAWN_NUMBERS:
@@ -131,7 +136,7 @@ class BayesFit(Fit):
         rows = self.model._table.rows(np.moveaxis(self._scale.inverse(cells), 0, -1)).T
         shape = *self._theta_draws.shape[:2], -1
         return {
-            "variance_parameters": np.asarray(reported(self.model._effects, self._theta_draws)),
+            "variance_parameters": self._parameter_draws,
             "coefficients": coefficients.reshape(shape),
             "estimates": rows.reshape(shape),
         }

@@ -9,7 +9,7 @@ from jaxsae._bayes.mixture import Support
 from jaxsae._bayes.nuts import Settings, sample
 from jaxsae._bayes.priors import Prior
 from jaxsae._errors import InputError
-from jaxsae._models.bayes_fit import BayesFit, reported
+from jaxsae._models.bayes_fit import BayesFit
 from jaxsae._models.criteria import array_stats
 from jaxsae._models.procedures import ShortChain
 
@@ -34,11 +34,8 @@ class NutsFit(BayesFit):
     def __init__(
         self, model: "Model", prior: Prior, level: float, settings: Settings, progress: bool | None
     ) -> None:
-        if (
-            prior.flat
-            and not prior.overrides
-            and model._observations <= len(model._table.terms) + 4
-        ):
+        spare = model._observations - len(model._table.terms)
+        if prior.flat and not prior.overrides and spare <= 4:
             raise InputError(
                 "With so few areas and a flat prior, sigma2_v has no posterior mean for a sampler "
                 'to estimate. Use method="hb", or a proper prior through prior_scale=.'
@@ -48,8 +45,7 @@ class NutsFit(BayesFit):
         self._chains = sample(prior, model._problem, settings, progress)
         super().__init__(model, "nuts", level, settings.seed, self._spaced_draws(model))
         self.divergences = int(self._chains.diverging.sum())
-        values = np.asarray(reported(model._effects, self._chains.thetas))
-        self.variance_parameters = model._parameter_table(_describe(values, level))
+        self.variance_parameters = model._parameter_table(_describe(self._parameter_draws, level))
         fixed = [not kind.size for kind in model._effects.parameters.values()]
         names = np.array(list(model._effects.parameters))[fixed]
         self._sampled = self.variance_parameters.drop(names)

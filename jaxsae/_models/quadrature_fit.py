@@ -54,10 +54,9 @@ class QuadratureFit(BayesFit):
 
     def _columns(self, summary: np.ndarray, weights: np.ndarray) -> Columns:
         if self._finite_moments == 0:
+            unsampled = combine(np.isnan(self.model._table.direct), weights != 0).ravel() > 0
             summary = summary.copy()
-            summary[1, combine(np.isnan(self.model._table.direct), weights != 0).ravel() > 0] = (
-                np.inf
-            )
+            summary[1, unsampled] = np.inf
         return super()._columns(summary, weights)
 
     def _describe_variance(self) -> dict[str, np.ndarray]:

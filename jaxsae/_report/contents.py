@@ -43,7 +43,7 @@ def _tables(frames: Mapping[str, pd.DataFrame]) -> list[Table]:
 def _overview(summary: Summary) -> list[Table]:
     """A summary's table of estimates holds only their range."""
     spreads = ("Estimates", "Discontinuities", "Mean squared error")
-    frames = summary.tables.items()
+    frames = summary._tables.items()
     return _tables({f"{name}: range" if name in spreads else name: it for name, it in frames})
 
 
@@ -111,21 +111,32 @@ def _seeds(fit: Fit) -> dict[str, object]:
     return {"Seed of the posterior draws": fit._seed} if isinstance(fit, BayesFit) else {}
 
 
+def _specification(summary: Summary, level: float) -> dict[str, str]:
+    return {**summary._facts, "Intervals": f"{100 * level:g}%"}
+
+
 def _of_fit(fit: Fit) -> Page:
     summary = fit.summary()
     sections = [Section("Parameters", _overview(summary)), _estimates(fit, *_series_pictures(fit))]
-    facts = {**summary.facts, "Intervals": f"{100 * fit.level:g}%"}
-    return Page(summary.heading, facts, fit.notes, _seeds(fit), [*sections, *_model_checks(fit)])
+    facts = _specification(summary, fit.level)
+    return Page(summary._heading, facts, fit.notes, _seeds(fit), [*sections, *_model_checks(fit)])
 
 
-def _with_bootstrap(page: Page, bootstrap: Bootstrap) -> Page:
-    summary = bootstrap.summary()
-    tables = [*_overview(summary), table("Every row, with the bootstrap MSE", bootstrap.estimates)]
-    pictures = [picture("Bootstrap standard errors", plots.precision, bootstrap, measure="se")]
+def _is_of_a_contrast(bootstrap: Bootstrap, fit: Fit) -> bool:
+    """A contrast sums over the times or the outcomes, so its table lacks that key."""
+    own, fitted = (list(it.estimates.columns).index("direct") for it in (bootstrap, fit))
+    return own < fitted
+
+
+def _with_bootstrap(fit: Fit, bootstrap: Bootstrap) -> Page:
+    page, summary = _of_fit(fit), bootstrap.summary()
+    subject = "The contrast" if _is_of_a_contrast(bootstrap, fit) else "Every row"
+    tables = [*_overview(summary), table(f"{subject}, with the bootstrap MSE", bootstrap.estimates)]
+    pictures = [picture(f"{subject}: standard errors", plots.precision, bootstrap, measure="se")]
     return page._replace(
         notes=[*page.notes, *bootstrap.notes],
         seeds={**page.seeds, "Seed of the bootstrap": bootstrap.seed},
-        sections=[*page.sections, Section(summary.heading, tables, pictures, summary.facts)],
+        sections=[*page.sections, Section(summary._heading, tables, pictures, summary._facts)],
     )
 
 
@@ -139,9 +150,10 @@ def _of_discontinuity(result: Discontinuity) -> Page:
         *_model_checks(result.fit),
     ]
     seeds = _seeds(result.fit) | (
-        {"Seed": summary.facts["Seed"]} if "Seed" in summary.facts else {}
+        {"Seed": summary._facts["Seed"]} if "Seed" in summary._facts else {}
     )
-    return Page(summary.heading, summary.facts, [*result.fit.notes, *result.notes], seeds, sections)
+    facts = _specification(summary, result.fit.level)
+    return Page(summary._heading, facts, result.notes, seeds, sections)
 
 
 def _of_selection(selection: Selection) -> Page:
@@ -155,7 +167,7 @@ def _of_selection(selection: Selection) -> Page:
         Section(
             "Path", tables, [picture("The criterion by step", plots.selection_path, selection)]
         ),
-        Section(heading, _overview(chosen), facts={"Model": chosen.heading, **chosen.facts}),
+        Section(heading, _overview(chosen), facts={"Model": chosen._heading, **chosen._facts}),
         _estimates(selection),
     ]
     notes = [
@@ -163,8 +175,8 @@ def _of_selection(selection: Selection) -> Page:
         for edition, fit in selection.fits.items()
         for note in fit.notes
     ]
-    seeds = {"Seed": selection._task.seed}
-    return Page(summary.heading, summary.facts, [*selection.notes, *notes], seeds, sections)
+    facts, seeds = _specification(summary, selection.fit.level), {"Seed": selection._task.seed}
+    return Page(summary._heading, facts, [*selection.notes, *notes], seeds, sections)
 
 
 def _of_study(study: Study) -> Page:
@@ -180,7 +192,8 @@ def _of_study(study: Study) -> Page:
         Section("Results", _overview(summary), pictures),
         Section("By row", _tables(by_row | {"Intervals": study.intervals})),
     ]
-    return Page(summary.heading, summary.facts, study.notes, {"Seed": study.seed}, sections)
+    facts = _specification(summary, study.level)
+    return Page(summary._heading, facts, study.notes, {"Seed": study.seed}, sections)
 
 
 def _page(result: Any) -> Page:
@@ -203,11 +216,15 @@ def _page(result: Any) -> Page:
 def _belongs(bootstrap: Any, fit: Any) -> bool:
     if not (isinstance(bootstrap, Bootstrap) and isinstance(fit, Fit)):
         return False
-    return bootstrap.variance_parameters["estimate"].equals(fit.variance_parameters["estimate"])
+    if not bootstrap.variance_parameters["estimate"].equals(fit.variance_parameters["estimate"]):
+        return False
+    # Different fits share their parameters when those lie on a bound.
+    same_rows = bootstrap.estimates["estimate"].equals(fit.estimates["estimate"])
+    return same_rows or _is_of_a_contrast(bootstrap, fit)
 
 
 def contents_of(result: Any, bootstrap: Bootstrap | None) -> Page:
     if bootstrap is not None and not _belongs(bootstrap, result):
         raise InputError("bootstrap= must be jaxsae.bootstrap(fit) of the fit that is reported.")
-    page = _page(result) if bootstrap is None else _with_bootstrap(_page(result), bootstrap)
+    page = _page(result) if bootstrap is None else _with_bootstrap(result, bootstrap)
     return page._replace(notes=list(dict.fromkeys(page.notes)))

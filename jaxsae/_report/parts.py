@@ -14,6 +14,8 @@ from jaxsae._errors import InputError
 from jaxsae.plots._canvas import SIZE, height_needed
 
 MAX_ROWS = 5000
+# In the tables of studies and selections, the keys end at the first of these columns.
+_FIRST_FIGURES = {"truth", "bias", "mean", "coverage", "value"}
 # Text stays text, so the browser supplies any script's letters. The salt makes files repeatable.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxsae"}
 
@@ -44,17 +46,24 @@ def _text(value: Any, *, rounded: bool) -> str:
     return str(value)
 
 
+def _count_keys(header: list[str]) -> int:
+    if "direct" in header:
+        return header.index("direct")
+    return next((place for place, name in enumerate(header) if name in _FIRST_FIGURES), 0)
+
+
 def table(title: str, frame: pd.DataFrame) -> Table:
-    """Keys, which come before `direct`, are never rounded."""
+    """Keys, such as the period 2019.25, are never rounded."""
     shown = frame.iloc[:MAX_ROWS]
     header = [str(name) for name in shown.columns]
-    keys = header.index("direct") if "direct" in header else 0
+    indexed = "direct" not in header and not pd.api.types.is_integer_dtype(shown.index)
+    keys = 0 if indexed else _count_keys(header)
     columns = [
         [_text(value, rounded=place >= keys) for value in column.tolist()]
         for place, (_, column) in enumerate(shown.items())
     ]
     numeric = [kind.kind in "iuf" for kind in shown.dtypes]
-    if not keys and not pd.api.types.is_integer_dtype(shown.index):
+    if indexed:
         header, numeric = [str(shown.index.name or ""), *header], [False, *numeric]
         columns = [[str(label) for label in shown.index], *columns]
     return Table(title, header, numeric, list(zip(*columns, strict=True)), len(frame))

@@ -55,6 +55,11 @@ def literal(label: object, width: int = 48) -> str:
     return text.replace("$", r"\$")
 
 
+def counted(label: str, drawn: Any) -> str:
+    """Rows that cannot be drawn are counted, so that none goes missing unnoticed."""
+    return label if drawn.all() else f"{label} ({drawn.sum():,} of {len(drawn):,} rows)"
+
+
 def marks(count: int, **changes: Any) -> dict[str, Any]:
     """Options of `plot` for a cloud of points: the more there are, the smaller and fainter."""
     return {

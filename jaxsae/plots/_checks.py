@@ -26,13 +26,16 @@ STATISTICS = {
 }
 
 
-def _standardised(fit: Fit, of: str) -> np.ndarray:
+def _standardised(fit: Fit, of: str) -> tuple[np.ndarray, str]:
+    """The sorted values, and their label."""
     problem = fit.model._problem
     found = describe_rows(problem, fit._theta, np.zeros(problem.y.shape))[0]
     values = (found.residual if of == "residuals" else found.effect)[found.free.astype(bool)]
     if not values.any():
         raise InputError(f"The {of} are all zero, as when a variance is estimated at zero.")
-    return np.sort(values)
+    # An effect whose variance is estimated at zero is exactly zero, and no normal value.
+    drawn = (values != 0) | (of == "residuals")
+    return np.sort(values[drawn]), canvas.counted(f"Standardised {of}", drawn)
 
 
 def qq(fit: Fit, *, of: str = "residuals", ax: Axes | None = None) -> Axes:
@@ -49,7 +52,8 @@ def qq(fit: Fit, *, of: str = "residuals", ax: Axes | None = None) -> Axes:
 
     require_fit(fit, "plots.qq")
     require_choice("of", of, ("residuals", "effects"))
-    values, ax = _standardised(fit, of), axes(ax)
+    fit._require_plug_in("plots.qq")
+    (values, name), ax = _standardised(fit, of), axes(ax)
     ranks = np.arange(1, len(values) + 1)
     lower, middle, upper = ndtri(betaincinv(ranks, ranks[::-1], [[0.025], [0.5], [0.975]]))
     style = canvas.marks(len(values), alpha=0.9)
@@ -57,7 +61,7 @@ def qq(fit: Fit, *, of: str = "residuals", ax: Axes | None = None) -> Axes:
     ax.fill_between(middle, lower, upper, color=DIRECT, label="95% pointwise band", **band)
     ax.plot(middle, values, color=MODEL, **style)
     ax.plot(middle[[0, -1]], middle[[0, -1]], **GUIDE)
-    ax.set(xlabel="Normal quantile", ylabel=f"Standardised {of}")
+    ax.set(xlabel="Normal quantile", ylabel=name)
     canvas.legend(ax)
     return ax
 

@@ -1,13 +1,12 @@
 """What the data say about a variance parameter: its posterior, profile likelihood and chains."""
 
-from statistics import NormalDist
-
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxsae._analyses.profile import profile
 from jaxsae._analyses.replication import require_fit
-from jaxsae._models.bayes_fit import reported
+from jaxsae._errors import InputError
+from jaxsae._models.columns import critical_value
 from jaxsae._models.fit import Fit
 from jaxsae._models.likelihood_fit import LikelihoodFit
 from jaxsae._models.nuts_fit import NutsFit
@@ -22,20 +21,21 @@ _DEPTH = 2.5  # how far the log-likelihood is followed below the interval's cut
 
 def _chosen(fit: Fit, parameter: str | None) -> str:
     names = list(fit.variance_parameters.index)
+    free = list(fit._sampled.index) if isinstance(fit, NutsFit) else names
     if parameter is None:
-        return names[0]
+        return free[0]
     require_choice("parameter", parameter, names)
+    if parameter not in free:
+        raise InputError(f"{parameter} is fixed, so it has no draws. These do: {', '.join(free)}.")
     return parameter
 
 
 def _chains(fit: NutsFit, parameter: str) -> np.ndarray:
-    """Unlike `fit.draws`, this draws nothing for the areas."""
-    place = list(fit.variance_parameters.index).index(parameter)
-    return np.asarray(reported(fit.model._effects, fit._theta_draws))[..., place]
+    return fit._parameter_draws[..., list(fit.variance_parameters.index).index(parameter)]
 
 
 def _draw_profile(ax: Axes, fit: LikelihoodFit, parameter: str) -> None:
-    cut = NormalDist().inv_cdf(0.5 + fit.level / 2) ** 2 / 2
+    cut = critical_value(fit.level) ** 2 / 2
     values, logliks = profile(fit, parameter, cut + _DEPTH)
     heights = logliks - (fit.loglik if fit.method in ("reml", "ml") else np.nanmax(logliks))
     ax.plot(values, heights, color=MODEL)

@@ -1,6 +1,5 @@
 """Plots of a table of estimates."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -8,11 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from jaxsae._analyses.redesign.result import Discontinuity
+from jaxsae._analyses.replication import require_fit
 from jaxsae._errors import InputError
+from jaxsae._models.columns import critical_value
 from jaxsae._models.fit import Fit
 from jaxsae._tables import name_labels, require_choice
 from jaxsae.plots import _canvas as canvas
-from jaxsae.plots._canvas import ACCENT, DIRECT, GUIDE, MODEL, PALETTE, axes, literal
+from jaxsae.plots._canvas import ACCENT, DIRECT, GUIDE, MODEL, PALETTE, axes, counted, literal
 
 _COLUMNS = {"direct", "direct_se", "estimate", "se", "lower", "upper"}
 _WIDE_RANGE = 30
@@ -31,11 +32,6 @@ def _table_of(result: Any, plot: str) -> pd.DataFrame:
     return table
 
 
-def _shown(label: str, drawn: Any) -> str:
-    """Rows that cannot be drawn are counted, so that none goes missing unnoticed."""
-    return label if drawn.all() else f"{label} ({drawn.sum():,} of {len(drawn):,} rows)"
-
-
 def against_direct(result: Any, *, ax: Axes | None = None) -> Axes:
     """Model estimates against direct ones. Shrinkage tilts the cloud away from the diagonal.
 
@@ -50,7 +46,7 @@ def against_direct(result: Any, *, ax: Axes | None = None) -> Axes:
     if both.any():
         ends = [points.min(), points.max()]
         ax.plot(ends, ends, label="Equal", **GUIDE)
-    ax.set(xlabel=_shown("Direct estimate", both), ylabel="Model estimate")
+    ax.set(xlabel=counted("Direct estimate", both), ylabel="Model estimate")
     canvas.legend(ax)
     return ax
 
@@ -98,7 +94,7 @@ def precision(
     for label, level, se, colour in clouds:
         values = (table[se] / table[level].abs() if measure == "cv" else table[se]).to_numpy()
         drawn = np.isfinite(sizes) & np.isfinite(values)
-        style = canvas.marks(len(table), color=colour, label=_shown(label, drawn))
+        style = canvas.marks(len(table), color=colour, label=counted(label, drawn))
         ax.plot(sizes[drawn], values[drawn], **style)
     ax.set_xscale(**_scale(sizes))
     heights = np.concatenate([np.asarray(line.get_ydata()) for line in ax.lines[-2:]])
@@ -120,11 +116,11 @@ def _ranked(table: pd.DataFrame, ax: Axes | None) -> tuple[pd.DataFrame, Axes]:
     keys = rows.iloc[:, : list(rows.columns).index("direct")]
     if len(rows) > canvas.MAX_NAMED_ROWS or keys.empty:
         ax = axes(ax)
-        ax.set(ylabel=_shown("Rank", drawn), ylim=(1.02 * len(rows) + 1, -0.02 * len(rows)))
+        ax.set(ylabel=counted("Rank", drawn), ylim=(1.02 * len(rows) + 1, -0.02 * len(rows)))
         return rows.set_axis(range(1, len(rows) + 1)), ax
     ax = axes(ax, named_rows=len(rows))
     canvas.name_rows(ax, canvas.joined(keys.itertuples(index=False)))
-    ax.set_ylabel(_shown(literal(", ".join(map(str, keys))), drawn))
+    ax.set_ylabel(counted(literal(", ".join(map(str, keys))), drawn))
     return rows.reset_index(drop=True), ax
 
 
@@ -172,7 +168,7 @@ def discontinuities(result: Discontinuity, *, ax: Axes | None = None) -> Axes:
 
 
 def _draw_series(ax: Axes, rows: pd.DataFrame, level: float, colour: str, name: str) -> None:
-    margins = NormalDist().inv_cdf(0.5 + level / 2) * rows["direct_se"]
+    margins = critical_value(level) * rows["direct_se"]
     ax.fill_between(rows.index, rows["lower"], rows["upper"], color=colour, alpha=0.2, linewidth=0)
     ax.plot(rows.index, rows["estimate"], ".-", color=colour, label=f"Model{name}")
     style: dict[str, Any] = {"color": colour if name else DIRECT, "markerfacecolor": "white"}
@@ -188,10 +184,11 @@ def series(fit: Fit, area: Any, *, ax: Axes | None = None) -> Axes:
         area: The area's label.
         ax: The axes to draw on.
     """
-    table = canvas.require(fit, Fit, "series", "the result of model.fit()").model._table
+    require_fit(fit, "plots.series", engine=False)
+    table = fit.model._table
     if table.times is None:
         raise InputError("plots.series needs a model with time=, such as RaoYu or Dynamic.")
-    if np.ndim(area) or area not in table.areas:
+    if not pd.api.types.is_hashable(area) or area not in table.areas:
         raise InputError(f"There is no area {area!r}. The areas are {name_labels(table.areas)}.")
     keys, ax = table.keys, axes(ax)
     periods = table.times.get_indexer(pd.Index(keys[table.time]))

@@ -9,7 +9,6 @@ from matplotlib.ticker import PercentFormatter
 
 from jaxsae._analyses.simulation import Study
 from jaxsae._errors import InputError
-from jaxsae._models.columns import require_level
 from jaxsae._tables import require_choice
 from jaxsae.plots import _canvas as canvas
 from jaxsae.plots._canvas import DIRECT, GUIDE, MODEL, axes
@@ -87,18 +86,16 @@ def bias(study: Study, *, of: str = "mse", ax: Axes | None = None) -> Axes:
     return ax
 
 
-def coverage(study: Study, *, level: float | None = None, ax: Axes | None = None) -> Axes:
+def coverage(study: Study, *, ax: Axes | None = None) -> Axes:
     """How often each kind of interval held the truth, by row and overall.
 
     Args:
         study: The result of `jaxsae.simulate`.
-        level: The nominal coverage, which a line marks.
         ax: The axes to draw on.
     """
     canvas.require(study, Study, "coverage", "the result of jaxsae.simulate")
-    level = study.level if level is None else require_level(level)
     ax = _draw_figure(study, study.intervals, "interval", "coverage", ax)
-    ax.axvline(level, label="Nominal", **GUIDE)
+    ax.axvline(study.level, label=f"Nominal, {100 * study.level:g}%", **GUIDE)
     ax.set_xlabel("Coverage")
     ax.locator_params(axis="x", nbins=6)
     canvas.legend(ax)

@@ -32,11 +32,10 @@ class DirectEstimates:
     Attributes:
         estimates: A row for each sampled area: `sample_size`, `population_size`, and for each
             variable its mean, `<name>_se` and `<name>_cov_<other>`.
-        variables: The names of the variables.
     """
 
     estimates: pd.DataFrame = field(repr=False)
-    variables: tuple[str, ...]
+    _variables: tuple[str, ...] = field(repr=False)
     _survey: Survey = field(repr=False)
     _pooled: bool = field(repr=False)
 

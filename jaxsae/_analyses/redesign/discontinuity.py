@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,7 +24,7 @@ from jaxsae._analyses.redesign.samples import (
 )
 from jaxsae._analyses.replication import execution_of, require_replicates
 from jaxsae._errors import InputError, warn
-from jaxsae._models.columns import estimate_columns
+from jaxsae._models.columns import critical_value, estimate_columns
 from jaxsae._models.fay_herriot import FayHerriot
 from jaxsae._models.fit import Fit
 from jaxsae._models.model import Model
@@ -169,7 +168,7 @@ def discontinuity(
     if replicate_estimates is None:
         found = resample(samples, arrays, require_replicates(replicates), seed, execution)
     else:
-        divisor = NormalDist().inv_cdf(0.5 + moe_level / 2) if moe else 1.0
+        divisor = critical_value(moe_level) if moe else 1.0
         spread = se or variance or moe or "", divisor, 1 if variance else 2
         found = read_replicates(
             replicate_estimates, arrays, [arrays.response, *noisy.names], spread

@@ -204,21 +204,17 @@ def plan_parallel_run(
     )
     observed = np.where(chosen | ~np.isnan(table.direct), np.nan_to_num(table.direct), np.nan)
     design = _Design(
-        AreaData(observed, table.covariates, table.sampling, model._times),
-        *(
-            scenario.theta,
-            weights,
-            chosen,
-            by_area(unit_variance, "unit_variance"),
-            np.maximum(sizes, lowest),
-        ),
-        *(
-            by_area(0 if regular_se is None else regular_se, "regular_se", 0) ** 2,
-            costs,
-            lowest,
-            highest,
-            float(budget),
-        ),
+        data=AreaData(observed, table.covariates, table.sampling, model._times),
+        theta=scenario.theta,
+        weights=weights,
+        is_alternative=chosen,
+        unit_variance=by_area(unit_variance, "unit_variance"),
+        population=np.maximum(sizes, lowest),
+        added_variance=by_area(0 if regular_se is None else regular_se, "regular_se", 0) ** 2,
+        cost=costs,
+        lowest=lowest,
+        highest=highest,
+        budget=float(budget),
     )
     shares = {"equal": np.ones(len(costs))} | (
         {} if population is None else {"proportional": sizes}

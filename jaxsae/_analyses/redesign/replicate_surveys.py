@@ -70,7 +70,7 @@ def resample(
     execution: Execution,
 ) -> Replicates:
     """The stratified bootstrap of every sample, with GREG and the pooling redone each time."""
-    places = {name: (i, j) for i, it in enumerate(samples) for j, name in enumerate(it.variables)}
+    places = {name: (i, j) for i, it in enumerate(samples) for j, name in enumerate(it._variables)}
     kernel = _Resample(tuple(it._pooled for it in samples), places[table.response])
     surveys = [it._survey for it in samples]
     footprint = sum(survey.values.size for survey in surveys) // 8

@@ -57,9 +57,9 @@ class Discontinuity:
     def summary(self) -> Summary:
         """The model and the discontinuities, as text or, in a notebook, HTML."""
         fitted = self.fit.summary()
-        tables = {name: fitted.tables[name] for name in ("Coefficients", "Variance parameters")}
+        tables = {name: fitted._tables[name] for name in ("Coefficients", "Variance parameters")}
         tables["Discontinuities"] = spread_of(self.estimates)
-        facts = {"Model": fitted.heading, **fitted.facts, **self._facts}
+        facts = {"Model": fitted._heading, **fitted._facts, **self._facts}
         return summarise("Discontinuities: regular minus alternative", facts, tables, self.notes)
 
     def compare(self, *others: "Discontinuity", weights: Any = None) -> pd.DataFrame:
@@ -78,9 +78,8 @@ class Discontinuity:
                 self._table.areas
             ):
                 raise InputError("Only discontinuities of the same areas can be compared.")
-        shares = self._table.cell_values(1 if weights is None else weights, "weights=", least=0)[
-            :, 0
-        ]
+        weights = 1 if weights is None else weights
+        shares = self._table.cell_values(weights, "weights=", least=0)[:, 0]
         used = ~np.isnan(self._direct.estimates[2])
         for result in (self, *others):
             used &= result._table.present[:, 0]

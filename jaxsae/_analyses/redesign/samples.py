@@ -15,7 +15,7 @@ from jaxsae._tables.noisy_covariates import NoisyColumns, read_noisy_columns
 
 
 def require_resampled(samples: list[DirectEstimates], errors: Mapping[str, str | None]) -> None:
-    own = {name: f"{name}_se" for sample in samples for name in sample.variables}
+    own = {name: f"{name}_se" for sample in samples for name in sample._variables}
     if foreign := [name for name, column in errors.items() if own.get(name, "") != column]:
         raise InputError(
             f"The bootstrap takes every error from the microdata, so it cannot use the one given "
@@ -30,14 +30,14 @@ def require_samples(samples: list[Any], formula: str, area: str, regular: str) -
         isinstance(it, DirectEstimates) and it.estimates.columns[0] == area for it in samples
     ):
         raise InputError(f"samples= must be results of jaxsae.direct with area={area!r}.")
-    names = [name for sample in samples for name in sample.variables]
-    holders = [[it for it in samples if name in it.variables] for name in (response, regular)]
+    names = [name for sample in samples for name in sample._variables]
+    holders = [[it for it in samples if name in it._variables] for name in (response, regular)]
     if len(set(names)) < len(names) or not all(holders) or holders[0] == holders[1]:
         raise InputError(
             f"{response!r} and {regular!r} must be variables of two different samples, and no name "
-            f"may occur in both; the samples have {[it.variables for it in samples]}."
+            f"may occur in both; the samples have {[it._variables for it in samples]}."
         )
-    if others := set(holders[0][0].variables) & {
+    if others := set(holders[0][0]._variables) & {
         it.name for it in parse_formula(formula).right.uses
     }:
         raise InputError(
@@ -68,7 +68,7 @@ def noisy_columns(
 ) -> NoisyColumns:
     """The regular estimate first, then the other estimated covariates."""
     for sample in samples:
-        used = [it for it in sample.variables if it in table.covariate_names or it in errors]
+        used = [it for it in sample._variables if it in table.covariate_names or it in errors]
         errors = errors | {name: f"{name}_se" for name in used if name not in errors}
         pairs = {(a, b): f"{a}_cov_{b}" for a, b in itertools.combinations(used, 2)} | pairs
     return read_noisy_columns(table, errors, pairs)
