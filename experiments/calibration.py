@@ -4,13 +4,12 @@ Parameters are drawn from the prior as the 2018 paper prints it, then data from 
 posterior is right, the rank of each true value among its posterior draws is uniform.
 """
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import parser, show
+from common import parser, quietly, show
 from scipy import stats
 
 import jaxsae
@@ -52,7 +51,7 @@ def dynamic(rng: np.random.Generator) -> World:
 
 def ranks(world: World, seed: int) -> dict[str, int]:
     model, parameters, cells = world
-    with warnings.catch_warnings(action="ignore", category=jaxsae.JaxsaeWarning):
+    with quietly():
         settings = {"chains": 1, "draws": (RANKS - 1) * THINNING, "warmup": 300, "seed": seed}
         fit = model.fit("nuts", prior_scale=1.0, progress=False, **settings)
     draws = {name: values[0, ::THINNING] for name, values in fit.draws.items()}

@@ -4,13 +4,12 @@ The traditional and the redesigned income questions went to separate subsamples.
 of a state is traditional minus redesign. --quick does poverty, by univariate HB alone.
 """
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import panels, parser, save, show
+from common import options_and_data, panels, quietly, save, show
 
 import jaxsae
 
@@ -31,7 +30,7 @@ DRAWN = ["HB, design", "bivariate NUTS"]
 
 def estimate(states: pd.DataFrame, variable: str, route: str) -> Any:
     # The warnings are kept in the result's notes, and printed under the route's name.
-    with warnings.catch_warnings(action="ignore", category=jaxsae.JaxsaeWarning):
+    with quietly():
         result = jaxsae.discontinuity(
             f"{variable}_redesign ~ {variable}_traditional + {COVARIATE}",
             states,
@@ -87,15 +86,8 @@ def draw(results: dict[str, dict[str, Any]], out: Path | None) -> None:
 
 
 def main() -> None:
-    command = parser(__doc__)
-    command.add_argument("cps_csv", type=Path, help=f"a CSV with columns {', '.join(COLUMNS)}")
-    options = command.parse_args()
-    first = slice(1 if options.quick else None)
-    results = {}
-    try:
-        states = pd.read_csv(options.cps_csv, usecols=COLUMNS)
-    except (OSError, ValueError) as error:
-        command.error(f"cannot use {options.cps_csv}: {error}")
+    options, states = options_and_data(__doc__, COLUMNS)
+    first, results = slice(1 if options.quick else None), {}
     for variable, (title, digits) in list(VARIABLES.items())[first]:
         results[variable] = {it: estimate(states, variable, it) for it in list(ROUTES)[first]}
         show(comparison(results[variable], digits), title=title, name=variable, out=options.out)

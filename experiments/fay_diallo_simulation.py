@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import panels, parser, percent, save, show
+from common import options_and_data, panels, percent, save, show
 
 import jaxsae
 
@@ -38,9 +38,8 @@ TABLE_3 = pd.DataFrame({
 VARIANCES = pd.Series(np.linspace(10, 0.1, len(TABLE_3)) * TRUTH["sigma2_v"], TABLE_3.index)
 
 
-def read_design(path: Path) -> pd.DataFrame:
+def design_of(rates: pd.DataFrame) -> pd.DataFrame:
     """A row for each state and year. A study ignores the response, so it is zero."""
-    rates = pd.read_csv(path, usecols=["state", "year", "crime", "rate"])
     wide = rates.set_index(["state", "year", "crime"])["rate"].unstack()
     years = range(LAST_YEAR - max(TABLE_2) + 1, LAST_YEAR + 1)
     rows = pd.MultiIndex.from_product([TABLE_3.index, years], names=["state", "year"])
@@ -103,13 +102,7 @@ def draw(tables: dict[int, pd.DataFrame], out: Path | None) -> None:
 
 
 def main() -> None:
-    command = parser(__doc__)
-    command.add_argument("ucr_csv", type=Path, help="a CSV with columns state, year, crime, rate")
-    options = command.parse_args()
-    try:
-        design = read_design(options.ucr_csv)
-    except (OSError, ValueError) as error:
-        command.error(f"cannot use {options.ucr_csv}: {error}")
+    options, design = options_and_data(__doc__, ["state", "year", "crime", "rate"], design_of)
     lengths, populations = ([7], 20) if options.quick else (list(TABLE_2), 5000)
     studies = {years: run(design, years, populations) for years in lengths}
     rows = [parameter_row(study, years) for years, study in studies.items()]

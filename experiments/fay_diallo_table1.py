@@ -4,11 +4,8 @@ Fits `rate ~ C(year)` by ML to the FBI's state crime rates of 1997-2010, with Po
 --quick does one crime, with DC, and leaves out the Rao-Yu model.
 """
 
-import warnings
-from pathlib import Path
-
 import pandas as pd
-from common import parser, show
+from common import options_and_data, quietly, show
 
 import jaxsae
 
@@ -35,8 +32,8 @@ PAPER = {
 }
 
 
-def read_rates(path: Path) -> pd.DataFrame:
-    rates = pd.read_csv(path, usecols=COLUMNS).query("1997 <= year <= 2010")
+def in_the_papers_years(rates: pd.DataFrame) -> pd.DataFrame:
+    rates = rates.query("1997 <= year <= 2010")
     if absent := sorted(set(PAPER["States and DC"]) - set(rates["crime"])):
         raise ValueError(f"it has no rows of 1997-2010 for {', '.join(absent)}")
     return rates
@@ -44,12 +41,9 @@ def read_rates(path: Path) -> pd.DataFrame:
 
 def maximise(model: type, rates: pd.DataFrame) -> tuple[float, float]:
     """The ML estimate of rho and the log-likelihood there."""
-    with warnings.catch_warnings():
-        # Estimates on a bound are expected here, and convergence is checked below.
-        warnings.filterwarnings("ignore", category=jaxsae.JaxsaeWarning)
-        fit = model("rate ~ C(year)", rates, area="state", time="year", variance="variance").fit(
-            method="ml"
-        )
+    built = model("rate ~ C(year)", rates, area="state", time="year", variance="variance")
+    with quietly():
+        fit = built.fit(method="ml")
     if not fit.converged:
         raise SystemExit(f"{model.__name__} did not converge for {rates['crime'].iloc[0]}.")
     return fit.variance_parameters.loc["rho", "estimate"], fit.loglik
@@ -73,13 +67,7 @@ def compare(rates: pd.DataFrame, panel: str, crime: str, models: list[str]) -> d
 
 
 def main() -> None:
-    command = parser(__doc__)
-    command.add_argument("ucr_csv", type=Path, help=f"a CSV with columns {', '.join(COLUMNS)}")
-    options = command.parse_args()
-    try:
-        rates = read_rates(options.ucr_csv)
-    except (OSError, ValueError) as error:
-        command.error(f"cannot use {options.ucr_csv}: {error}")
+    options, rates = options_and_data(__doc__, COLUMNS, in_the_papers_years)
     first = slice(1 if options.quick else None)
     for panel in list(PAPER)[first]:
         crimes = list(PAPER[panel])[first]

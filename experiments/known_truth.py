@@ -6,13 +6,12 @@ use the first 250 of the 1,000 runs. --quick draws 20 runs, for HB without the b
 """
 
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import panels, parser, save, show
+from common import options_and_data, panels, quietly, save, show
 
 import jaxsae
 
@@ -35,8 +34,7 @@ ROUTES: dict[str, tuple[int, dict[str, Any]]] = {
 }
 
 
-def read_schools(path: Path) -> pd.DataFrame:
-    schools = pd.read_csv(path, usecols=COLUMNS)
+def with_county_sizes(schools: pd.DataFrame) -> pd.DataFrame:
     if schools.isna().any(axis=None):
         raise ValueError("it has missing values")
     schools["schools"] = schools.groupby("county")["county"].transform("size")
@@ -75,7 +73,7 @@ def by_model(samples: list[Any], counties: pd.DataFrame, **options: Any) -> dict
     """One route's errors by county. A refusal or a fit that did not converge is a failure."""
     try:
         # Estimates on a bound and short chains are expected here, and the rest is counted.
-        with warnings.catch_warnings(action="ignore", category=jaxsae.JaxsaeWarning):
+        with quietly():
             result = jaxsae.discontinuity(
                 FORMULA, counties, area="county", regular="old", samples=samples, **options
             )
@@ -163,20 +161,11 @@ def report(records: pd.DataFrame, out: Path | None) -> None:
 
 
 def main() -> None:
-    command = parser(__doc__)
-    command.add_argument("api_csv", type=Path, help=f"a CSV with columns {', '.join(COLUMNS)}")
-    options = command.parse_args()
-    try:
-        schools = read_schools(options.api_csv)
-    except (OSError, ValueError) as error:
-        command.error(f"cannot use {options.api_csv}: {error}")
+    options, schools = options_and_data(__doc__, COLUMNS, with_county_sizes)
     means = schools.groupby("county", as_index=False).mean()
     counties = means[["county", "meals"]].assign(truth=means["api00"] - means["api99"])
-    print(
-        "True discontinuities: mean {:.1f}, SD {:.1f}\n".format(
-            *counties["truth"].agg(["mean", "std"])
-        )
-    )
+    truth = counties["truth"]
+    print(f"True discontinuities: mean {truth.mean():.1f}, SD {truth.std():.1f}\n")
     runs, routes = (20, list(ROUTES)[:2]) if options.quick else (RUNS, list(ROUTES))
     records = []
     for run in range(runs):

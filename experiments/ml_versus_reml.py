@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import panels, parser, percent, save, show
-from jax import Array
+from common import panels, parser, percent, relative_difference, save, show, uncorrected, with_loss
 
 import jaxsae
 
@@ -33,11 +32,6 @@ COMPARISONS = {
 }
 
 
-def uncorrected(sample: Any, key: Array) -> Array:
-    """The REML formula, which lacks the term for the bias of ML's estimates."""
-    return sample.g1 + sample.g2 + 2 * sample.g3
-
-
 def model(formula: str) -> jaxsae.Dynamic:
     """The covariates, like crime rates, differ more between areas than between years."""
     generator = np.random.default_rng(0)
@@ -46,13 +40,6 @@ def model(formula: str) -> jaxsae.Dynamic:
     variance = TRUTH["sigma2_v"] * np.linspace(0.1, 10, AREAS)[area]
     table = pd.DataFrame({"area": area, "year": year, "x": x, "z": z, "y": 0.0, "v": variance})
     return jaxsae.Dynamic(formula, table, area="area", time="year", variance="v")
-
-
-def compare(top: np.ndarray, bottom: np.ndarray) -> tuple[float, float]:
-    """The ratio of means less 1, averaged over areas, and its error from the paired differences."""
-    ratios = top.mean(0) / bottom.mean(0)
-    differences = ((top - ratios * bottom) / bottom.mean(0)).mean(1)
-    return ratios.mean() - 1, differences.std(ddof=1) / np.sqrt(len(differences))
 
 
 def run(case: str, populations: int) -> list[dict[str, Any]]:
@@ -66,15 +53,11 @@ def run(case: str, populations: int) -> list[dict[str, Any]]:
         keep=True,
     )
     print(f"{case}: {study.failures} of {populations} failed", file=sys.stderr, flush=True)
-    kept = {
-        method: it | {"loss": (it["estimate"] - it["truth"]) ** 2}
-        for method, it in study.kept[0].items()
-    }
-    fitted = np.isfinite(kept["ml"]["loss"] + kept["reml"]["loss"]).all(1)
+    kept = {method: with_loss(it) for method, it in study.kept[0].items()}
     rows = []
     for table, comparisons in COMPARISONS.items():
         for name, pair in comparisons.items():
-            value, error = compare(*(kept[method][field][fitted] for method, field in pair))
+            value, error = relative_difference(*(kept[method][field] for method, field in pair))
             rows.append({"table": table, "case": case, "name": name, "value": value, "se": error})
             print(f"  {table}, {name}: {percent(value, error, digits=2)}", file=sys.stderr)
     return rows

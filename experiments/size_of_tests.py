@@ -1,11 +1,10 @@
 """How often the 5% tests of `jaxsae.diagnose` reject true and wrong Fay-Herriot models."""
 
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
-from common import parser, show
+from common import parser, quietly, show
 
 import jaxsae
 
@@ -25,7 +24,7 @@ def p_values(effects: Effects, seed: int) -> pd.Series:
     rng = np.random.default_rng(seed)
     y = 3 * X[0] + effects(rng) + rng.normal(0, np.sqrt(VARIANCES))
     table = pd.DataFrame({"area": range(AREAS), "y": y, "x": X[0], "z": X[1], "v": VARIANCES})
-    with warnings.catch_warnings(action="ignore", category=jaxsae.JaxsaeWarning):
+    with quietly():
         fit = jaxsae.FayHerriot("y ~ x + z", table, area="area", variance="v").fit()
     found = jaxsae.diagnose(fit, replicates=199, seed=seed)
     return pd.concat([found.tests["p_value"], found.national["p_value"].set_axis(["national"])])

@@ -4,12 +4,11 @@ The direct estimates are binomial rates or means of skewed values, so the transf
 an approximation, as it is in practice.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import parser, percent, show
+from common import parser, percent, quietly, show
 from scipy import special, stats
 
 import jaxsae
@@ -42,7 +41,7 @@ def assess(kind: str, options: dict[str, Any], count: int) -> dict[str, str]:
     rng, results = np.random.default_rng(0), []
     for _ in range(count):
         truth, table = draw(kind, rng)
-        with warnings.catch_warnings(action="ignore", category=jaxsae.JaxsaeWarning):
+        with quietly():
             model = jaxsae.FayHerriot(
                 "y ~ x", table, area="area", zero_variance="unsampled", **options
             )

@@ -1,9 +1,10 @@
-"""Every script in experiments/, run with --quick as a user would run it.
+"""Every script in experiments/, run with --quick.
 
 To add a script, write a function of its saved tables and decorate it with `@experiment`.
 """
 
 import os
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -121,7 +122,8 @@ def optimiser(tables):
 @experiment(data="data/cps_state_panel.csv")
 def repeated_survey(tables):
     assert list(tables["strategies"]["strategy"]) == ["reference", "annual", "pooled", "average"]
-    assert list(tables["settling"]["white_not_hispanic_2010"]) == ["1", "1"]
+    steps = tables["settling"].set_index("up_to")["white_not_hispanic_2010"]
+    assert (steps["2008"], steps["2011"]) == ("1", "2")  # as R's hbsae finds
 
 
 @experiment()
@@ -136,11 +138,17 @@ def transforms(tables):
     assert number(tables["transforms"]["coverage"]).between(88, 99).all()
 
 
-def run(name, *arguments):
-    command = [sys.executable, ROOT / "experiments" / f"{name}.py", "--quick", *arguments]
-    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-    environment = os.environ | {"PYTHONPATH": path}
-    return subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
+@pytest.fixture
+def run(monkeypatch):
+    """In this process, where JAX is imported and programs of the same shapes are compiled."""
+    monkeypatch.syspath_prepend(ROOT / "experiments")
+
+    def run_script(name, *arguments):
+        script = str(ROOT / "experiments" / f"{name}.py")
+        monkeypatch.setattr(sys, "argv", [script, "--quick", *map(str, arguments)])
+        runpy.run_path(script, run_name="__main__")
+
+    return run_script
 
 
 def test_every_script_has_a_check():
@@ -148,28 +156,36 @@ def test_every_script_has_a_check():
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_quick_run(name, request, tmp_path):
+def test_quick_run(name, run, request, tmp_path, capsys):
     check, data, figure = EXPERIMENTS[name]
     arguments = [request.getfixturevalue("shared") / data] if data else []
-    done = run(name, *arguments, "--out", tmp_path)
-    assert done.returncode == 0, done.stderr
+    run(name, *arguments, "--out", tmp_path)
+    printed = capsys.readouterr().out
     tables = {
         path.stem: pd.read_csv(path, dtype=str, keep_default_na=False)
         for path in tmp_path.glob("*.csv")
     }
     for table in tables.values():
         for row in [table.columns, *table.to_numpy()]:
-            assert f"| {' | '.join(row)} |" in done.stdout
-    assert "nan" not in done.stdout.split()
+            assert f"| {' | '.join(row)} |" in printed
+    assert "nan" not in printed.split()
     check(tables)
     if figure:
         assert imread(tmp_path / f"{name}.png").std() > 0.01
 
 
 @pytest.mark.parametrize("name", [name for name, (_, data, _) in EXPERIMENTS.items() if data])
-def test_unusable_data_are_named(name, tmp_path):
+def test_unusable_data_are_named(name, run, tmp_path, capsys):
     path = tmp_path / "rates.csv"
     path.write_text("state,year,crime,rate,variance\nAK,2010,rape,75.0,10.5\n")
-    done = run(name, path)
-    assert done.returncode == 2
-    assert f"cannot use {path}" in done.stderr
+    with pytest.raises(SystemExit, match=r"^2$"):
+        run(name, path)
+    assert f"cannot use {path}" in capsys.readouterr().err
+
+
+def test_a_script_starts_as_a_program(tmp_path):
+    path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+    command = [sys.executable, ROOT / "experiments" / "transforms.py", "--help"]
+    environment = os.environ | {"PYTHONPATH": path}
+    done = subprocess.run(command, capture_output=True, env=environment, cwd=tmp_path, check=True)
+    assert b"--quick" in done.stdout
