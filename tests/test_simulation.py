@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from panels import quietly
-from scipy import stats
+from posterior import Posterior
+from scipy import optimize, stats
 from synthetic import areas, arrays, fay_herriot
 
 import jaxsae
@@ -192,6 +193,34 @@ def test_a_fit_gives_the_truth_and_the_method():
     truth = found.kept[0]["prasad_rao"]["truth"]
     errors = truth.mean(0) - X @ given["coefficients"]
     assert (np.abs(errors) < 4 * stats.sem(truth)).all()
+
+
+def direct(sample, key):
+    """Not an MSE: this is how a study comes to keep its data."""
+    return sample.direct
+
+
+def test_hierarchical_bayes_in_a_study_matches_adaptive_quadrature():
+    options = {"methods": "hb", "mse": ["posterior", direct], "intervals": "credible", "level": 0.8}
+    found = jaxsae.simulate(MODEL, parameters={"sigma2_v": 1.0}, replicates=3, keep=True, **options)
+    kept, covered, lengths = found.kept[0]["hb"], [], []
+    for index, y in enumerate(kept["mse_direct"]):
+        posterior = Posterior(y, X, PSI)
+        mean, variance = posterior.moments()
+        assert np.max(np.abs(kept["estimate"][index] - mean[:30]) / np.sqrt(variance[:30])) < 1e-4
+        assert_allclose(kept["mse_posterior"][index], variance[:30], rtol=1e-4)
+        assert kept["sigma2_v"][index] == pytest.approx(posterior.expect(lambda s, *_: s), rel=1e-4)
+        tails = np.array([[0.1], [0.9]])
+        lower, upper = optimize.newton(
+            lambda points, posterior=posterior, tails=tails: posterior.cdf(points) - tails,
+            stats.norm.ppf(tails, mean, np.sqrt(variance)),
+            tol=1e-6,
+        )[:, :30]
+        covered.append((lower < kept["truth"][index]) & (kept["truth"][index] < upper))
+        lengths.append(upper - lower)
+    assert not np.all(covered)
+    assert_allclose(found.intervals["coverage"], np.mean(covered, 0))
+    assert_allclose(found.intervals["length"], np.mean(lengths, 0), rtol=1e-4)
 
 
 def test_a_block_model_with_a_contrast_and_a_correlation():
