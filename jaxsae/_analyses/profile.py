@@ -39,7 +39,7 @@ def _outcome_first(kind: CovarianceMatrix, outcome: int) -> np.ndarray:
     count = kind.outcomes
     below, swap = np.tril_indices(count, -1), np.arange(count)
     places = np.diag(swap)
-    places[below] = places[below[::-1]] = np.arange(count, kind.size)
+    places[below] = places[below[::-1]] = np.arange(count, kind._size)
     swap[[0, outcome]] = outcome, 0
     places = places[np.ix_(swap, swap)]
     return np.append(places.diagonal(), places[below])
@@ -50,7 +50,7 @@ def _holdable(fit: LikelihoodFit) -> dict[str, _Held]:
     names = [] if outcomes is None else [str(outcome) for outcome in outcomes]
     found = {}
     for name, kind, place in layout(fit.model._effects):
-        for entry, label in enumerate(kind.labels(name, names)[: kind.size]):
+        for entry, label in enumerate(kind._labels(name, names)[: kind._size]):
             order = np.arange(len(fit._theta))
             if isinstance(kind, Variance):
                 found[label] = _Held(place.start + entry, order)

@@ -67,7 +67,7 @@ def _true_values(model: Model, given: Mapping[str, Any], start: pd.Series | None
     labels = model._parameter_labels
     values = pd.Series(np.nan, labels) if start is None else start.copy()
     for name, kind in model._effects.parameters.items():
-        if isinstance(kind, Interval) and not kind.size:
+        if isinstance(kind, Interval) and not kind._size:
             values[name] = kind.lower
     for name, value in sorted(given.items(), key=lambda item: len(str(item[0]))):
         named = (labels == name) | (labels.str.partition("[").get_level_values(0) == name)
@@ -85,7 +85,7 @@ def _true_values(model: Model, given: Mapping[str, Any], start: pd.Series | None
 def _theta_of(model: Model, values: pd.Series) -> np.ndarray:
     parts, start = [], 0
     for kind in model._effects.parameters.values():
-        own = values.iloc[start : start + max(kind.size, 1)]
+        own = values.iloc[start : start + max(kind._size, 1)]
         start += len(own)
         entries = own.to_numpy(float, copy=True)
         pairs = own.index.str.startswith("correlation[")
@@ -95,7 +95,7 @@ def _theta_of(model: Model, values: pd.Series) -> np.ndarray:
         if isinstance(kind, CovarianceMatrix):
             rows, columns = np.tril_indices(kind.outcomes, -1)
             entries[pairs] *= np.sqrt(entries[rows] * entries[columns])
-        parts.append(entries[: kind.size])
+        parts.append(entries[: kind._size])
     return np.concatenate(parts)
 
 

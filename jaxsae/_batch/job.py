@@ -49,7 +49,9 @@ class Job:
 
 
 def all_finite(values: Any) -> Array:
-    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(values)))
+    return jnp.isfinite(
+        sum(jnp.ravel(leaf) @ jnp.ones(jnp.size(leaf)) for leaf in jax.tree.leaves(values))
+    )
 
 
 def run_batch(

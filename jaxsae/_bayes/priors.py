@@ -50,7 +50,7 @@ def make_prior(
 ) -> Prior:
     """`flat` says whether the default, without a scale, is flat."""
     distributions = {} if distributions is None else distributions
-    estimated = {name: kind for name, kind in effects.parameters.items() if kind.size}
+    estimated = {name: kind for name, kind in effects.parameters.items() if kind._size}
     if not isinstance(distributions, Mapping) or not distributions.keys() <= estimated.keys():
         raise InputError(
             f"priors must map some of {list(estimated)} to NumPyro distributions; got "
@@ -80,7 +80,7 @@ def _override(name: str, kind: Parameter, distribution: Any) -> Override:
                 "such matrices, as Wishart is for a covariance and LKJ for a correlation."
             )
         return Override(distribution, -math.inf, None)
-    if shape not in ((), (kind.size,)):
+    if shape not in ((), (kind._size,)):
         raise InputError(f"The prior of {name} must be over single numbers; its shape is {shape}.")
     lower, upper = (kind.lower, kind.upper) if isinstance(kind, Interval) else (0.0, math.inf)
     with jax.enable_x64(True):
@@ -132,7 +132,7 @@ def _default(kind: Parameter, x: Array, unit: Array, prior: Prior) -> tuple[Arra
         return _bounded(x, kind.lower, kind.upper)
     if isinstance(kind, CorrelationMatrix):
         matrix, log_density, _ = _uniform_correlation(x, kind.outcomes)
-        return kind.entries_of(matrix), log_density
+        return kind._entries_of(matrix), log_density
     log_scale = jnp.zeros_like(x) if prior.scale is None else jnp.log(prior.scale**2 / unit)
     if isinstance(kind, Variance):
         return unit * jnp.exp(x), x.sum() if prior.flat else _half_t(x, log_scale, 1)
@@ -140,7 +140,7 @@ def _default(kind: Parameter, x: Array, unit: Array, prior: Prior) -> tuple[Arra
     k = kind.outcomes
     matrix, log_density, precisions = _uniform_correlation(x[k:], k)
     log_density += _half_t(x[:k], log_scale[:k] + jnp.log(precisions), k + 1)
-    return kind.entries_of(outer(jnp.sqrt(unit[:k]) * jnp.exp(x[:k] / 2)) * matrix), log_density
+    return kind._entries_of(outer(jnp.sqrt(unit[:k]) * jnp.exp(x[:k] / 2)) * matrix), log_density
 
 
 def _overridden(kind: Parameter, x: Array, unit: Array, override: Override) -> tuple[Array, Array]:
@@ -155,7 +155,7 @@ def _overridden(kind: Parameter, x: Array, unit: Array, override: Override) -> t
         value, log_jacobian = override.lower + unit * jnp.exp(x), x.sum()
     else:
         value, log_jacobian = _bounded(x, override.lower, override.upper)
-    return kind.entries_of(value), override.distribution.log_prob(value).sum() + log_jacobian
+    return kind._entries_of(value), override.distribution.log_prob(value).sum() + log_jacobian
 
 
 def prior_units(problem: Problem) -> Array:
@@ -171,7 +171,7 @@ def constrain(prior: Prior, problem: Problem, x: Array) -> tuple[Array, Array]:
         if name in prior.overrides
         else _default(kind, x[place], units[place], prior)
         for name, kind, place in layout(problem.effects)
-        if kind.size
+        if kind._size
     ]
     return jnp.concatenate([entries for entries, _ in parts]), sum(log for _, log in parts)  # type: ignore[return-value]
 

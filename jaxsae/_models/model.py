@@ -19,7 +19,7 @@ from jaxsae._models.procedures import Eblup, HierarchicalBayes, Procedure, Short
 from jaxsae._models.quadrature_fit import QuadratureFit
 from jaxsae._tables import AreaTable, require_choice, require_count, require_seed
 from jaxsae._tables.messages import is_number
-from jaxsae.core import AreaData, Effects, fay_herriot
+from jaxsae.core import AreaData, Effects
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects import labels
 from jaxsae.core._estimators import (
@@ -29,6 +29,7 @@ from jaxsae.core._estimators import (
     choose_estimator,
 )
 from jaxsae.core._problem import Problem, prepare
+from jaxsae.core._structures import is_fay_herriot
 
 _prepare = compiled(static=1, once=True)(prepare)
 
@@ -96,7 +97,7 @@ class Model:
 
     @property
     def _is_fay_herriot(self) -> bool:
-        return self._effects == fay_herriot() and self._table.direct.shape[1] == 1
+        return is_fay_herriot(self._effects, self._table.direct.shape[1])
 
     @overload
     def fit(self, method: Literal["hb", "nuts"], **options: Any) -> BayesFit: ...

@@ -46,7 +46,7 @@ class NutsFit(BayesFit):
         super().__init__(model, "nuts", level, settings.seed, self._spaced_draws(model))
         self.divergences = int(self._chains.diverging.sum())
         self.variance_parameters = model._parameter_table(_describe(self._parameter_draws, level))
-        fixed = [not kind.size for kind in model._effects.parameters.values()]
+        fixed = [not kind._size for kind in model._effects.parameters.values()]
         names = np.array(list(model._effects.parameters))[fixed]
         self._sampled = self.variance_parameters.drop(names)
         self.converged = bool((self._sampled["r_hat"] <= _TOLERABLE_R_HAT).all())

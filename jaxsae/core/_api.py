@@ -14,7 +14,7 @@ from jaxsae.core._likelihood import coefficients_of, log_likelihood, regress, te
 from jaxsae.core._prediction import MSE, blup, second_order_mse
 from jaxsae.core._problem import Problem, prepare
 from jaxsae.core._search import estimate
-from jaxsae.core._structures import fay_herriot
+from jaxsae.core._structures import is_fay_herriot
 
 Values = Mapping[str, ArrayLike]
 
@@ -37,12 +37,9 @@ class Solution(NamedTuple):
     status: Array
 
 
-def is_fay_herriot(problem: Problem) -> bool:
-    return problem.effects == fay_herriot() and problem.y.shape[1] == 1
-
-
 def _estimator(problem: Problem, method: str, information: str | None = None) -> Estimator:
-    return choose_estimator(method, information, fay_herriot=is_fay_herriot(problem))
+    plain = is_fay_herriot(problem.effects, problem.y.shape[1])
+    return choose_estimator(method, information, fay_herriot=plain)
 
 
 def fit(effects: Effects, data: AreaData, *, method: str = "reml") -> Solution:

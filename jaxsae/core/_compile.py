@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array, lax
 
 R = TypeVar("R")
 
@@ -51,3 +52,11 @@ def compiled(*, static: int, once: bool = False) -> Callable[[Callable[..., R]],
         return call
 
     return decorate
+
+
+def stored(values: Array) -> Array:
+    """The same values, computed once, where XLA would compute them again for each of their uses."""
+    if jax.__version_info__ >= (0, 11):
+        return lax.optimization_barrier(values)
+    # Older versions fuse through a barrier, but not through a branch that the barrier hides.
+    return lax.cond(lax.optimization_barrier(True), lambda: values, lambda: 0 * values)

@@ -3,6 +3,7 @@
 import jax
 from jax import Array
 
+from jaxsae.core._compile import stored
 from jaxsae.core._linalg import square_root
 from jaxsae.core._problem import Problem
 
@@ -14,4 +15,6 @@ def response_root(problem: Problem, theta: Array) -> Array:
 
 def draw_normal(key: Array, roots: Array) -> Array:
     """One (m, T) draw from N(0, L_i L_i') for (m, T, T) roots L_i."""
-    return (roots * jax.random.normal(key, roots.shape[:2])[:, None, :]).sum(-1)
+    areas, cells, _ = roots.shape
+    standard = stored(jax.random.normal(key, (areas * cells,)))
+    return (roots * standard.reshape(areas, 1, cells)).sum(-1)

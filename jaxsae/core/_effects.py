@@ -44,7 +44,7 @@ class Effects:
                 "parameters must map each name to Variance() or Interval(lower, upper); "
                 f"got {parameters!r}."
             )
-        if not any(kind.size for kind in parameters.values()):
+        if not any(kind._size for kind in parameters.values()):
             raise InputError("The effects need at least one parameter that is not fixed.")
         object.__setattr__(self, "covariance", covariance)
         object.__setattr__(self, "_kinds", tuple(parameters.items()))
@@ -59,39 +59,39 @@ def layout(effects: Effects) -> Iterator[tuple[str, Parameter, slice]]:
     """Each parameter with its place in theta, the vector of all estimated entries."""
     start = 0
     for name, kind in effects.parameters.items():
-        yield name, kind, slice(start, start + kind.size)
-        start += kind.size
+        yield name, kind, slice(start, start + kind._size)
+        start += kind._size
 
 
 def count_entries(effects: Effects) -> int:
-    return sum(kind.size for kind in effects.parameters.values())
+    return sum(kind._size for kind in effects.parameters.values())
 
 
 def unpack(effects: Effects, theta: Array) -> dict[str, Array]:
-    return {name: kind.value(theta[place]) for name, kind, place in layout(effects)}
+    return {name: kind._value(theta[place]) for name, kind, place in layout(effects)}
 
 
 def pack(effects: Effects, values: Mapping[str, ArrayLike]) -> Array:
-    estimated = {name: kind for name, kind in effects.parameters.items() if kind.size}
+    estimated = {name: kind for name, kind in effects.parameters.items() if kind._size}
     if not estimated.keys() <= values.keys() <= effects.parameters.keys():
         raise InputError(f"The parameters must be {list(estimated)}; got {list(values)}.")
     return jnp.concatenate(
-        [kind.entries_of(jnp.asarray(values[name], float)) for name, kind in estimated.items()]
+        [kind._entries_of(jnp.asarray(values[name], float)) for name, kind in estimated.items()]
     )
 
 
 def labels(effects: Effects, outcomes: Sequence[str]) -> list[str]:
     kinds = effects.parameters.items()
-    return [label for name, kind in kinds for label in kind.labels(name, outcomes)]
+    return [label for name, kind in kinds for label in kind._labels(name, outcomes)]
 
 
 def report(effects: Effects, theta: Array) -> Array:
     """The parameters as a table shows them, in the order of `labels`."""
-    return jnp.concatenate([kind.report(theta[place]) for _, kind, place in layout(effects)])
+    return jnp.concatenate([kind._report(theta[place]) for _, kind, place in layout(effects)])
 
 
 def undefined(effects: Effects, theta: Array) -> Array:
-    return jnp.concatenate([kind.undefined(theta[place]) for _, kind, place in layout(effects)])
+    return jnp.concatenate([kind._undefined(theta[place]) for _, kind, place in layout(effects)])
 
 
 def covariance_at(effects: Effects, theta: Array, times: Array, cells: int) -> Array:

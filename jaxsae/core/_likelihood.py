@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsae.core._linalg import diagonal_matrix, invert
 from jaxsae.core._problem import Problem
+from jaxsae.core._solvers import Moments
 
 
 class Terms(NamedTuple):
@@ -36,7 +38,10 @@ class Regression(NamedTuple):
 
 
 def regress(problem: Problem, G: Array) -> Regression:
-    moments = problem.solver.moments(G, problem.y)
+    return _regression(problem, problem.solver.moments(G, problem.y))
+
+
+def _regression(problem: Problem, moments: Moments) -> Regression:
     covariance, design_logdet = invert(moments.xx + diagonal_matrix(problem.unused))
     coefficients = (covariance * moments.xy).sum(1)
     quadratic = moments.yy - (coefficients * moments.xy).sum()
@@ -44,7 +49,7 @@ def regress(problem: Problem, G: Array) -> Regression:
 
 
 def terms_at(problem: Problem, theta: Array) -> Terms:
-    return regress(problem, problem.covariance(theta)).terms
+    return _regression(problem, problem.moments(theta)).terms
 
 
 def log_likelihood(problem: Problem, terms: Terms, *, restricted: bool) -> Array:
@@ -64,15 +69,16 @@ def coefficients_of(problem: Problem, regression: Regression) -> tuple[Array, Ar
 
 def derivatives(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
     """The value, gradient and Hessian of a scalar function."""
+    if len(point) == 1:
+        # Both passes take the same direction, so the compiler keeps one copy of the first slope.
+        def slope_of(inner: Callable[[Array], Any]) -> Callable[[Array], Any]:
+            return lambda at: jax.jvp(inner, (at,), (np.ones(1),))
 
-    def value_and_gradient(at: Array) -> tuple[Array, Array]:
-        if len(at) > 1:
-            return jax.value_and_grad(function)(at)
-        value, slope = jax.jvp(function, (at,), (jnp.ones(1),))
-        return value, slope[None]
+        (value, slope), (_, curvature) = slope_of(slope_of(function))(point)
+        return value, slope[None], curvature[None, None]
 
     def gradient_and_rest(at: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, gradient = value_and_gradient(at)
+        value, gradient = jax.value_and_grad(function)(at)
         return gradient, (value, gradient)
 
     hessian, (value, gradient) = jax.jacfwd(gradient_and_rest, has_aux=True)(point)

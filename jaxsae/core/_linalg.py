@@ -25,6 +25,21 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+# These two rules differentiate with products alone, where JAX's own would divide again.
+@jax.custom_jvp
+def reciprocal(values: Array) -> Array:
+    return 1 / values
+
+
+@jax.custom_jvp
+def sum_of_logs(values: Array) -> Array:
+    return jnp.log(values).sum()
+
+
+reciprocal.defjvps(lambda change, result, _: -change * result * result)
+sum_of_logs.defjvps(lambda change, _, values: (change * reciprocal(values)).sum())
+
+
 def _sweep(matrices: Array) -> tuple[Array, Array]:
     """Gauss-Jordan inverse and pivots of (n, n, batch) matrices with a unit diagonal."""
     size = matrices.shape[0]

@@ -6,16 +6,21 @@ search. A step that would cross a bound stops on it exactly.
 
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from jaxsae.core._lanes import queued_while
 from jaxsae.core._likelihood import derivatives
 from jaxsae.core._linalg import eigh, outer
+from jaxsae.core._trail import Trail
 
+Objective = Callable[[Array], Array]
 Bounds = tuple[np.ndarray, np.ndarray]
 
 _MAX_STEPS = 200
@@ -34,7 +39,7 @@ class Status(IntEnum):
     NOT_FINITE = 3
 
 
-_RUNNING = -1
+_RUNNING, _ABANDONED = -1, -2
 
 
 class Minimum(NamedTuple):
@@ -122,9 +127,7 @@ def _judge(state: _State, trial: Minimum) -> tuple[Minimum, Array, Array]:
     return best._replace(steps=trial.steps), radius, accepted
 
 
-def _iterate(
-    objective: Callable[[Array], Array], bounds: Bounds, tolerance: float, state: _State
-) -> _State:
+def _iterate(objective: Objective, bounds: Bounds, tolerance: float, state: _State) -> _State:
     evaluated = derivatives(objective, state.trial)
     trial = Minimum(state.trial, *evaluated, state.best.status, state.best.steps + 1)
     best, radius, accepted = _judge(state, trial)
@@ -152,20 +155,62 @@ def unevaluated(point: Array) -> Minimum:
     return Minimum(point, jnp.float64(jnp.inf), jnp.zeros(size), jnp.eye(size), *counters)
 
 
-def minimise(
-    objective: Callable[[Array], Array], start: Array, bounds: Bounds, tolerance: float
-) -> Minimum:
+def _first_state(start: Array) -> _State:
+    return _State(unevaluated(start), start, jnp.float64(0), jnp.float64(1))
+
+
+def _running(state: _State) -> Array:
+    return state.best.status == _RUNNING
+
+
+def _with_status(state: _State, where: Array, status: int) -> _State:
+    best = state.best
+    return state._replace(
+        best=best._replace(status=jnp.where(where, jnp.int32(status), best.status))
+    )
+
+
+def _conclusion(state: _State) -> Minimum:
+    best = state.best
+    short = jnp.abs(state.trial - best.point).max() < 0.02
+    point = jnp.where((best.status == Status.CONVERGED) & short, state.trial, best.point)
+    return best._replace(point=jnp.where(jnp.abs(point) < _NEGLIGIBLE_COORDINATE, 0, point))
+
+
+def minimise(objective: Objective, start: Array, bounds: Bounds, tolerance: float) -> Minimum:
     """Descend from `start` until a step promises less than `tolerance`, then take that step.
 
     Convergence is quadratic, so the last step leaves an error of the order of `tolerance`
     standard errors. The value and derivatives returned are those before it.
     """
-    state = lax.while_loop(
-        lambda state: state.best.status == _RUNNING,
-        lambda state: _iterate(objective, bounds, tolerance, state),
-        _State(unevaluated(start), start, jnp.float64(0), jnp.float64(1)),
-    )
-    best = state.best
-    short = jnp.abs(state.trial - best.point).max() < 0.02
-    point = jnp.where((best.status == Status.CONVERGED) & short, state.trial, best.point)
-    return best._replace(point=jnp.where(jnp.abs(point) < _NEGLIGIBLE_COORDINATE, 0, point))
+    step = partial(_iterate, objective, bounds, tolerance)
+    return _conclusion(lax.while_loop(_running, step, _first_state(start)))
+
+
+def minimise_in_batch(
+    objective: Partial,
+    start: Array,
+    bounds: Bounds,
+    tolerance: float,
+    trail: Trail | None,
+    wanted: Array,
+) -> tuple[Minimum, Trail | None]:
+    """`minimise` for replicates, which skips work where it is not `wanted` or meets the `trail`.
+
+    Such a descent does not count as converged. The trail returned has this descent added.
+    """
+    Walk = tuple[_State, Trail | None]
+
+    def step(data: tuple[Partial, Trail | None], walk: Walk) -> Walk:
+        (objective, earlier), (state, own) = data, walk
+        state = _iterate(objective, bounds, tolerance, state)
+        if earlier is None or own is None:
+            return state, None
+        repeats = _running(state) & earlier.meets(state.trial, state.best.value)
+        return _with_status(state, repeats, _ABANDONED), own.extended(*state.best[:2])
+
+    first = _with_status(_first_state(start), ~wanted, _ABANDONED), trail
+    state, longer = queued_while(lambda walk: _running(walk[0]), step, (objective, trail), first)
+    # The path of a descent that failed says nothing of where the next would end.
+    failed = state.best.status > Status.CONVERGED
+    return _conclusion(state), jax.tree.map(partial(jnp.where, failed), trail, longer)

@@ -45,16 +45,16 @@ class Variances(Variance):
     outcomes: int
 
     @property
-    def size(self) -> int:
+    def _size(self) -> int:
         return self.outcomes
 
-    def value(self, entries: Array) -> Array:
+    def _value(self, entries: Array) -> Array:
         return entries
 
-    def entries_of(self, value: Array) -> Array:
+    def _entries_of(self, value: Array) -> Array:
         return value
 
-    def labels(self, name: str, outcomes: Sequence[str]) -> list[str]:
+    def _labels(self, name: str, outcomes: Sequence[str]) -> list[str]:
         return [f"{name}[{outcome}]" for outcome in outcomes]
 
 
@@ -74,13 +74,13 @@ class CovarianceMatrix(Parameter):
     outcomes: int
 
     @property
-    def size(self) -> int:
+    def _size(self) -> int:
         return self.outcomes * (self.outcomes + 1) // 2
 
-    def value(self, entries: Array) -> Array:
+    def _value(self, entries: Array) -> Array:
         return _symmetric(entries[: self.outcomes], entries[self.outcomes :])
 
-    def entries_of(self, value: Array) -> Array:
+    def _entries_of(self, value: Array) -> Array:
         return jnp.concatenate([diagonal(value), value[_pairs(self.outcomes)]])
 
     def _units(self, scales: Scales) -> Array:
@@ -88,35 +88,37 @@ class CovarianceMatrix(Parameter):
         deviations = jnp.sqrt(jnp.sqrt(scales.small * scales.large)[: self.outcomes]) / 2
         return jnp.concatenate([deviations, deviations[_pairs(self.outcomes)[0]]])
 
-    def entries_at(self, coordinates: Array, scales: Scales) -> Array:
+    def _entries_at(self, coordinates: Array, scales: Scales) -> Array:
         entries = self._units(scales) * jnp.sinh(coordinates)
         factor = _lower(entries[: self.outcomes], entries[self.outcomes :])
-        return self.entries_of((factor[:, None] * factor).sum(-1))
+        return self._entries_of((factor[:, None] * factor).sum(-1))
 
-    def coordinates_of(self, entries: Array, scales: Scales) -> Array:
-        return jnp.arcsinh(self.entries_of(square_root(self.value(entries))) / self._units(scales))
+    def _coordinates_of(self, entries: Array, scales: Scales) -> Array:
+        return jnp.arcsinh(
+            self._entries_of(square_root(self._value(entries))) / self._units(scales)
+        )
 
-    def start(self, quantiles: Array, scales: Scales) -> Array:
+    def _start(self, quantiles: Array, scales: Scales) -> Array:
         reach = jnp.sqrt(scales.large[: self.outcomes]) / self._units(scales)[: self.outcomes]
         widths = quantiles[: self.outcomes] * jnp.arcsinh(reach)
         tilts = (2 * quantiles[self.outcomes :] - 1) * widths[_pairs(self.outcomes)[0]]
         return jnp.concatenate([widths, tilts])
 
-    def labels(self, name: str, outcomes: Sequence[str]) -> list[str]:
-        return Variances(self.outcomes).labels(name, outcomes) + _pair_labels(outcomes)
+    def _labels(self, name: str, outcomes: Sequence[str]) -> list[str]:
+        return Variances(self.outcomes)._labels(name, outcomes) + _pair_labels(outcomes)
 
-    def report(self, entries: Array) -> Array:
+    def _report(self, entries: Array) -> Array:
         """Variances and correlations. A correlation with an outcome that does not vary is 0."""
         variances = entries[: self.outcomes]
         products = outer(variances)[_pairs(self.outcomes)]
         correlations = entries[self.outcomes :] / jnp.sqrt(jnp.where(products > 0, products, 1))
         return jnp.concatenate([variances, correlations])
 
-    def on_boundary(self, entries: Array, scales: Scales) -> Array:
-        singular = jnp.full(self.size - self.outcomes, _is_singular(self.value(entries)))
+    def _on_boundary(self, entries: Array, scales: Scales) -> Array:
+        singular = jnp.full(self._size - self.outcomes, _is_singular(self._value(entries)))
         return jnp.concatenate([entries[: self.outcomes] <= 0, singular])
 
-    def undefined(self, entries: Array) -> Array:
+    def _undefined(self, entries: Array) -> Array:
         unrelated = outer(entries[: self.outcomes])[_pairs(self.outcomes)] <= 0
         return jnp.concatenate([jnp.zeros(self.outcomes, bool), unrelated])
 
@@ -128,34 +130,34 @@ class CorrelationMatrix(Parameter):
     outcomes: int
 
     @property
-    def size(self) -> int:
+    def _size(self) -> int:
         return self.outcomes * (self.outcomes - 1) // 2
 
-    def value(self, entries: Array) -> Array:
+    def _value(self, entries: Array) -> Array:
         return _symmetric(jnp.ones(self.outcomes), entries)
 
-    def entries_of(self, value: Array) -> Array:
+    def _entries_of(self, value: Array) -> Array:
         return value[_pairs(self.outcomes)]
 
-    def entries_at(self, coordinates: Array, scales: Scales) -> Array:
+    def _entries_at(self, coordinates: Array, scales: Scales) -> Array:
         angles = _lower(jnp.zeros(self.outcomes), coordinates / 2)
         columns, remaining = [], jnp.ones(self.outcomes)
         for angle in angles.T:
             columns.append(remaining * jnp.cos(angle))
             remaining *= jnp.sin(angle)
         factor = jnp.stack(columns, axis=1)
-        return self.entries_of(factor @ factor.T)
+        return self._entries_of(factor @ factor.T)
 
-    def coordinates_of(self, entries: Array, scales: Scales) -> Array:
-        factor = square_root(self.value(entries))
+    def _coordinates_of(self, entries: Array, scales: Scales) -> Array:
+        factor = square_root(self._value(entries))
         remaining = jnp.sqrt(factor**2 @ np.tri(self.outcomes, k=-1))
-        return 2 * self.entries_of(jnp.arctan2(remaining, factor))
+        return 2 * self._entries_of(jnp.arctan2(remaining, factor))
 
-    def start(self, quantiles: Array, scales: Scales) -> Array:
+    def _start(self, quantiles: Array, scales: Scales) -> Array:
         return 2 * math.pi * (1 - quantiles)
 
-    def labels(self, name: str, outcomes: Sequence[str]) -> list[str]:
+    def _labels(self, name: str, outcomes: Sequence[str]) -> list[str]:
         return _pair_labels(outcomes)
 
-    def on_boundary(self, entries: Array, scales: Scales) -> Array:
-        return jnp.full(self.size, _is_singular(self.value(entries)))
+    def _on_boundary(self, entries: Array, scales: Scales) -> Array:
+        return jnp.full(self._size, _is_singular(self._value(entries)))

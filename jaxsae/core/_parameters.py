@@ -26,53 +26,53 @@ class Scales(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """One named argument of a covariance function. Its methods are the engine's, not public."""
+    """One named argument of a covariance function."""
 
     @property
-    def size(self) -> int:
+    def _size(self) -> int:
         """The number of entries that are estimated."""
         return 1
 
     @property
-    def limits(self) -> tuple[float, float]:
+    def _limits(self) -> tuple[float, float]:
         """The bounds of each search coordinate."""
         return -math.inf, math.inf
 
-    def value(self, entries: Array) -> Array:
+    def _value(self, entries: Array) -> Array:
         """What the covariance function receives."""
         return entries[0]
 
-    def entries_of(self, value: Array) -> Array:
-        """The inverse of `value`."""
+    def _entries_of(self, value: Array) -> Array:
+        """The inverse of `_value`."""
         return jnp.reshape(value, (1,))
 
-    def entries_at(self, coordinates: Array, scales: Scales) -> Array:
+    def _entries_at(self, coordinates: Array, scales: Scales) -> Array:
         """The entries at a point of the search."""
         raise NotImplementedError
 
-    def coordinates_of(self, entries: Array, scales: Scales) -> Array:
-        """The inverse of `entries_at`."""
+    def _coordinates_of(self, entries: Array, scales: Scales) -> Array:
+        """The inverse of `_entries_at`."""
         raise NotImplementedError
 
-    def start(self, quantiles: Array, scales: Scales) -> Array:
+    def _start(self, quantiles: Array, scales: Scales) -> Array:
         """Search coordinates that span the plausible values as `quantiles` span 0 to 1."""
         raise NotImplementedError
 
-    def on_boundary(self, entries: Array, scales: Scales) -> Array:
+    def _on_boundary(self, entries: Array, scales: Scales) -> Array:
         """Which of the reported numbers lie on a bound."""
         raise NotImplementedError
 
-    def labels(self, name: str, outcomes: Sequence[str]) -> list[str]:
-        """The names of the numbers that `report` gives."""
+    def _labels(self, name: str, outcomes: Sequence[str]) -> list[str]:
+        """The names of the numbers that `_report` gives."""
         return [name]
 
-    def report(self, entries: Array) -> Array:
+    def _report(self, entries: Array) -> Array:
         """The numbers that a table of parameters shows."""
         return entries
 
-    def undefined(self, entries: Array) -> Array:
+    def _undefined(self, entries: Array) -> Array:
         """Which of the reported numbers have no meaning at these entries."""
-        return jnp.zeros(len(self.report(entries)), bool)
+        return jnp.zeros(len(self._report(entries)), bool)
 
 
 @dataclass(frozen=True)
@@ -80,20 +80,20 @@ class Variance(Parameter):
     """A parameter that is zero or positive, in the squared unit of the direct estimates."""
 
     @property
-    def limits(self) -> tuple[float, float]:
+    def _limits(self) -> tuple[float, float]:
         return 0.0, math.inf
 
-    def entries_at(self, coordinates: Array, scales: Scales) -> Array:
+    def _entries_at(self, coordinates: Array, scales: Scales) -> Array:
         # Linear near zero, to reach it exactly; then logarithmic, to make the deviance convex.
         return scales.small * jnp.expm1(coordinates)
 
-    def coordinates_of(self, entries: Array, scales: Scales) -> Array:
+    def _coordinates_of(self, entries: Array, scales: Scales) -> Array:
         return jnp.log1p(entries / scales.small)
 
-    def start(self, quantiles: Array, scales: Scales) -> Array:
+    def _start(self, quantiles: Array, scales: Scales) -> Array:
         return quantiles * jnp.log1p(scales.large / scales.small)
 
-    def on_boundary(self, entries: Array, scales: Scales) -> Array:
+    def _on_boundary(self, entries: Array, scales: Scales) -> Array:
         return entries <= 0
 
 
@@ -105,20 +105,20 @@ class RootedVariance(Variance):
     """
 
     @property
-    def limits(self) -> tuple[float, float]:
+    def _limits(self) -> tuple[float, float]:
         return 1e-7, math.inf
 
-    def entries_at(self, coordinates: Array, scales: Scales) -> Array:
+    def _entries_at(self, coordinates: Array, scales: Scales) -> Array:
         return scales.small * jnp.sinh(coordinates / 2) ** 2
 
-    def coordinates_of(self, entries: Array, scales: Scales) -> Array:
+    def _coordinates_of(self, entries: Array, scales: Scales) -> Array:
         return 2 * jnp.arcsinh(jnp.sqrt(entries / scales.small))
 
-    def start(self, quantiles: Array, scales: Scales) -> Array:
-        return self.limits[0] + quantiles * self.coordinates_of(scales.large, scales)
+    def _start(self, quantiles: Array, scales: Scales) -> Array:
+        return self._limits[0] + quantiles * self._coordinates_of(scales.large, scales)
 
-    def on_boundary(self, entries: Array, scales: Scales) -> Array:
-        return entries < self.limits[0] ** 2 * scales.small
+    def _on_boundary(self, entries: Array, scales: Scales) -> Array:
+        return entries < self._limits[0] ** 2 * scales.small
 
 
 class _SearchScale(NamedTuple):
@@ -153,7 +153,7 @@ class Interval(Parameter):
         object.__setattr__(self, "upper", upper)
 
     @property
-    def size(self) -> int:
+    def _size(self) -> int:
         return int(self.lower < self.upper)
 
     @property
@@ -166,32 +166,32 @@ class Interval(Parameter):
         )
 
     @property
-    def limits(self) -> tuple[float, float]:
+    def _limits(self) -> tuple[float, float]:
         return 0.0, self._scale.position(self.upper, np) - self._scale.position(self.lower, np)
 
-    def value(self, entries: Array) -> Array:
-        return entries[0] if self.size else jnp.asarray(self.lower)
+    def _value(self, entries: Array) -> Array:
+        return entries[0] if self._size else jnp.asarray(self.lower)
 
-    def entries_of(self, value: Array) -> Array:
-        return jnp.reshape(value, (1,))[: self.size]
+    def _entries_of(self, value: Array) -> Array:
+        return jnp.reshape(value, (1,))[: self._size]
 
-    def entries_at(self, coordinates: Array, scales: Scales) -> Array:
+    def _entries_at(self, coordinates: Array, scales: Scales) -> Array:
         entries = self._scale.value(coordinates + self._scale.position(self.lower, np))
-        rounding = jnp.where(coordinates >= self.limits[1], self.upper - entries, 0)
+        rounding = jnp.where(coordinates >= self._limits[1], self.upper - entries, 0)
         rounding = jnp.where(coordinates <= 0, self.lower - entries, rounding)
         return entries + lax.stop_gradient(rounding)
 
-    def coordinates_of(self, entries: Array, scales: Scales) -> Array:
+    def _coordinates_of(self, entries: Array, scales: Scales) -> Array:
         return self._scale.position(entries, jnp) - self._scale.position(self.lower, np)
 
-    def start(self, quantiles: Array, scales: Scales) -> Array:
-        return quantiles * self.limits[1]
+    def _start(self, quantiles: Array, scales: Scales) -> Array:
+        return quantiles * self._limits[1]
 
-    def on_boundary(self, entries: Array, scales: Scales) -> Array:
+    def _on_boundary(self, entries: Array, scales: Scales) -> Array:
         return ((entries <= self.lower) | (entries >= self.upper)).any(keepdims=True)
 
-    def report(self, entries: Array) -> Array:
-        return self.value(entries)[None]
+    def _report(self, entries: Array) -> Array:
+        return self._value(entries)[None]
 
 
 @dataclass(frozen=True)
@@ -202,5 +202,5 @@ class Autocorrelation(Interval):
     def _scale(self) -> _SearchScale:
         return _FISHER_Z
 
-    def start(self, quantiles: Array, scales: Scales) -> Array:
-        return self.coordinates_of(self.lower + quantiles * (self.upper - self.lower), scales)
+    def _start(self, quantiles: Array, scales: Scales) -> Array:
+        return self._coordinates_of(self.lower + quantiles * (self.upper - self.lower), scales)

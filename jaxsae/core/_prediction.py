@@ -54,70 +54,75 @@ def _combine_rows(weights: Array | None, rows: Array) -> Array:
     return rows if weights is None else weights @ rows
 
 
-def synthetic_weights(problem: Problem, G: Array, weights: Array | None = None) -> Array:
-    """I - G V^-1 for each area, or the given combinations of its rows.
-
-    In an observed row this equals R V^-1, which stays exact when R is tiny beside G.
-    """
+def _synthetic_rows(problem: Problem, G: Array, inverse: Array, weights: Array | None) -> Array:
     solver = problem.solver
-    inverse = solver.inverse(G)
     unobserved = jnp.eye(len(G)) - jnp.einsum("st,itu->isu", G, inverse)
     rows = jnp.where(solver.observed[..., None] > 0, solver.sampling @ inverse, unobserved)
     return _combine_rows(weights, rows)
 
 
+def synthetic_weights(problem: Problem, G: Array, weights: Array | None = None) -> Array:
+    """S = I - G V^-1 for each area, or the given combinations of its rows.
+
+    In an observed row this equals R V^-1, which stays exact when R is tiny beside G.
+    """
+    return _synthetic_rows(problem, G, problem.solver.inverse(G), weights)
+
+
 def _sandwich(rows: Array, middle: Array) -> Array:
     """The diagonal of rows @ middle @ rows'."""
-    return (rows @ middle * rows).sum(-1)
+    return (rows @ middle * rows) @ jnp.ones(rows.shape[-1])
 
 
-def known_parameter_error(problem: Problem, G: Array, weights: Array | None = None) -> Array:
-    """g1, as the variance of (I - B) u - B e: a sum of two terms that cannot be negative."""
-    synthetic = synthetic_weights(problem, G, weights)
+def _g1(problem: Problem, G: Array, synthetic: Array, weights: Array | None) -> Array:
+    """The variance of S u - (I - S) e: a sum of two terms that cannot be negative."""
     direct = _combine_rows(weights, jnp.eye(len(G))) - synthetic
     return _sandwich(synthetic, G) + _sandwich(direct, problem.solver.sampling)
 
 
-def coefficient_error(problem: Problem, G: Array, weights: Array | None = None) -> Array:
-    """g2."""
+def _g2(problem: Problem, G: Array, synthetic: Array) -> Array:
     X, Q = problem.covariates, regress(problem, G).covariance
-    synthetic = synthetic_weights(problem, G, weights)
     if len(G) == 1 and len(Q) <= MAX_SHARED_PRODUCT_COLUMNS:
         # x'Qx of all replicates as one matrix product.
         return synthetic[..., 0] ** 2 * (outer(X).reshape(len(X), -1) @ Q.ravel())[:, None]
     return _sandwich(synthetic @ X, Q)
 
 
-def _parameter_error(
-    problem: Problem, theta: Array, covariance: Array, weights: Array | None
-) -> Array:
-    """g3."""
+def _g3(synthetic: Array, inverse: Array, slopes: Array, covariance: Array) -> Array:
+    """The predictor's weights G V^-1 change by S dG V^-1, for (T, T, k) slopes dG."""
+    areas, rows, cells = synthetic.shape
 
-    def slope(direction: Array) -> Array:
-        def rows(at: Array) -> Array:
-            return synthetic_weights(problem, problem.covariance(at), weights)
+    def moved(directions: Array) -> Array:
+        return synthetic @ directions.swapaxes(1, 2).reshape(cells, -1)
 
-        return jax.jvp(rows, (theta,), (direction,))[1]
+    left = moved(slopes).reshape(areas, -1, cells) @ inverse
+    terms = left.reshape(areas, rows, -1) * moved(slopes @ covariance)
+    return terms @ jnp.ones(terms.shape[-1])
 
-    slopes = jax.vmap(slope)(jnp.eye(len(theta)))
-    spread = slopes @ problem.solver.total(problem.covariance(theta))
-    return (spread * jnp.tensordot(covariance, slopes, 1)).sum((0, -1))
+
+def known_parameter_error(problem: Problem, G: Array, weights: Array | None = None) -> Array:
+    """g1."""
+    return _g1(problem, G, synthetic_weights(problem, G, weights), weights)
+
+
+def coefficient_error(problem: Problem, G: Array, weights: Array | None = None) -> Array:
+    """g2."""
+    return _g2(problem, G, synthetic_weights(problem, G, weights))
 
 
 def second_order_mse(
     problem: Problem, theta: Array, uncertainty: Uncertainty, weights: Array | None = None
 ) -> MSE:
     """The MSE of each cell, (m, T), or of the combinations in `weights` (c, T), (m, c)."""
-
-    def g1_at(at: Array) -> Array:
-        return known_parameter_error(problem, problem.covariance(at), weights)
-
-    g1 = g1_at(theta)
-    g2 = coefficient_error(problem, problem.covariance(theta), weights)
-    g3 = _parameter_error(problem, theta, uncertainty.covariance, weights)
+    G, slopes = problem.covariance(theta), jax.jacfwd(problem.covariance)(theta)
+    inverse = problem.solver.inverse(G)
+    synthetic = _synthetic_rows(problem, G, inverse, weights)
+    g1, g2 = _g1(problem, G, synthetic, weights), _g2(problem, G, synthetic)
+    g3 = _g3(synthetic, inverse, slopes, uncertainty.covariance)
     total = g1 + g2 + 2 * g3
     if uncertainty.bias is not None:
-        unbiased = total - jax.jvp(g1_at, (theta,), (uncertainty.bias,))[1]
+        # The weights minimise g1, so it changes by S dG S' alone.
+        unbiased = total - _sandwich(synthetic, slopes @ uncertainty.bias)
         total = jnp.where(unbiased > 0, unbiased, total)
     # Only rounding can take these below zero, and unlike `maximum` this keeps slopes at zero.
     return MSE(*(jnp.where(part < 0, 0, part) for part in (total, g1, g2, g3)))

@@ -7,10 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsae.core._data import AreaData, as_blocks
-from jaxsae.core._effects import Effects, covariance_at
+from jaxsae.core._effects import Effects, covariance_at, unpack
 from jaxsae.core._linalg import diagonal, diagonal_matrix, orthonormaliser, outer
-from jaxsae.core._solvers import MAX_SHARED_PRODUCT_COLUMNS, BlockSolver, PairSolver, choose_solver
+from jaxsae.core._solvers import (
+    MAX_SHARED_PRODUCT_COLUMNS,
+    BlockSolver,
+    KalmanSolver,
+    Moments,
+    PairSolver,
+    choose_solver,
+)
 from jaxsae.core._space import Space, search_space
+from jaxsae.core._structures import series_of
 
 # Sampling variances below this share of the typical one are made up by a nugget. The share
 # balances the bias of the nugget against the rounding error of the score at G = 0.
@@ -41,6 +49,11 @@ class Problem:
     def covariance(self, theta: Array) -> Array:
         return covariance_at(self.effects, theta, self.times, self.y.shape[1])
 
+    def moments(self, theta: Array) -> Moments:
+        if isinstance(self.solver, KalmanSolver) and (series := series_of(self.effects)):
+            return self.solver.series_moments(series(unpack(self.effects, theta)), self.y)
+        return self.solver.moments(self.covariance(theta), self.y)
+
     def with_response(self, y: Array) -> "Problem":
         """The same design with new direct estimates, given as departures from `baseline`."""
         return replace(self, y=y * self.solver.observed)
@@ -64,6 +77,10 @@ class Problem:
         if isinstance(self.solver, PairSolver):
             return 16 * areas
         return areas * cells * (cells + columns) * 3
+
+    @property
+    def has_exact_cell(self) -> Array:
+        return (self.solver.nugget > diagonal(self.solver.sampling)).any()
 
     @property
     def rank(self) -> Array:
@@ -95,10 +112,15 @@ def prepare(effects: Effects, data: AreaData) -> Problem:
     typical = jnp.where(jnp.isnan(typical), jnp.where(spread > 0, spread, 1), typical)
     floor = _VARIANCE_FLOOR * jnp.clip(spread, 1e-6 * typical, typical)
     nugget = jnp.maximum(floor - variances, 0) * observed
-    if jnp.ndim(data.sampling) == 3:
+    correlated = jnp.ndim(data.sampling) == 3
+    if correlated:
         nugget += _SINGULARITY_GUARD * variances
     solver = choose_solver(
-        observed.astype(float), covariates * observed[..., None], sampling, nugget
+        observed.astype(float),
+        covariates * observed[..., None],
+        sampling,
+        nugget,
+        filterable=not correlated and series_of(effects) is not None,
     )
     smallest = jnp.min(variances, axis=0, where=observed, initial=jnp.inf)
     small = jnp.clip(smallest, 1e-3 * typical, typical)

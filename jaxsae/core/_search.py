@@ -8,29 +8,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from jaxsae.core._effects import count_entries
 from jaxsae.core._estimators import Estimator
+from jaxsae.core._grid import dips, offset
 from jaxsae.core._likelihood import derivatives, terms_at
-from jaxsae.core._linalg import diagonal, eigh, outer, pseudo_inverse
-from jaxsae.core._newton import Bounds, Minimum, Status, minimise, unevaluated
+from jaxsae.core._linalg import eigh, outer, pseudo_inverse
+from jaxsae.core._newton import (
+    Bounds,
+    Minimum,
+    Objective,
+    Status,
+    minimise,
+    minimise_in_batch,
+    unevaluated,
+)
 from jaxsae.core._parameters import Interval
 from jaxsae.core._problem import Problem
 from jaxsae.core._profile import Profile, tabulate
 from jaxsae.core._rescue import rescue
+from jaxsae.core._trail import Trail, empty_trail
 
 _TOLERANCE = 1e-8
 # A replicate ends about this many standard errors from its optimum, far below Monte Carlo error.
 _REPLICATE_TOLERANCE = 1e-5
 # A later start replaces an earlier one only if it is better by more than rounding.
 _IMPROVEMENT = 1e-7
-# A dip in the grid that lies this far above the best deviance cannot hide the higher mode.
-_HOPELESS = 10.0
 # Curvatures of the deviance in search coordinates: 4 is a standard error of 0.7 of a step.
 _SHARP, _FLAT = 4.0, 1e-3
 # Areas times cells cubed, over all starts. Large data get fewer starts, and seldom need many.
 _BUDGET = 7_000_000
+# From here on, a precise start is worth compiling to spare a replicate one pass over the areas.
+_MANY_AREAS = 100
 
-Descent = Callable[[Callable[[Array], Array], Array, Bounds, float], Minimum]
+Descent = Callable[[Objective, Array, Bounds, float], Minimum]
 
 
 class Estimate(NamedTuple):
@@ -60,37 +72,28 @@ def objective_at(estimator: Estimator, problem: Problem, coordinates: Array) -> 
     return estimator.objective(problem, theta, terms_at(problem, theta))
 
 
-def _grid_values(estimator: Estimator, problem: Problem, hint: Hint | None) -> Array:
+def _grid_values(estimator: Estimator, problem: Problem, profile: Profile | None) -> Array:
     grid = problem.space.starts
-    if hint is None or hint.profile is None:
-        return lax.map(partial(objective_at, estimator, problem), grid)
-    thetas = jax.vmap(problem.space.theta)(grid)
-    return jax.vmap(partial(estimator.objective, problem))(thetas, hint.profile.terms(problem.y))
+    if profile is None:
+        values = lax.map(partial(objective_at, estimator, problem), grid)
+    else:
+        thetas = jax.vmap(problem.space.theta)(grid)
+        values = jax.vmap(partial(estimator.objective, problem))(thetas, profile.terms(problem.y))
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
 
 
-def _grid_starts(estimator: Estimator, problem: Problem, hint: Hint | None) -> tuple[Array, Array]:
-    """Every dip of the objective on the grid, moved to the vertex of a parabola through it."""
-    grid = problem.space.starts
-    values = jnp.nan_to_num(_grid_values(estimator, problem, hint), nan=jnp.inf, posinf=jnp.inf)
-    padded = jnp.pad(values, 1, constant_values=jnp.inf)
-    left, right = padded[:-2] - values, padded[2:] - values
-    dips = (left > 0) & (right >= 0)
-    if not estimator.restricted:
-        # An area without sampling error gives ML a spike at zero, which is no estimate.
-        exact = (problem.solver.nugget > diagonal(problem.solver.sampling)).any()
-        dips = dips.at[0].set(dips[0] & ~(exact & dips[1:].any()))
-    dips &= values < jnp.min(values, where=dips, initial=jnp.inf) + _HOPELESS
-    shift = (left - right) / (2 * (left + right))
-    return grid + jnp.where(jnp.isfinite(shift), shift, 0)[:, None] * (grid[1] - grid[0]), dips
+def _tolerance(hint: Hint | None) -> float:
+    return _TOLERANCE if hint is None else _REPLICATE_TOLERANCE
 
 
-def _better(new: Minimum, old: Minimum) -> Array:
+def _better(new: Minimum, old: Minimum) -> Minimum:
     """Lower wins, except that convergence is worth a sliver of deviance."""
 
     def score(minimum: Minimum) -> Array:
         return minimum.value + jnp.where(minimum.status == Status.CONVERGED, 0, 1e-4)
 
-    return (score(new) < score(old) - _IMPROVEMENT) | jnp.isinf(old.value)
+    wins = (score(new) < score(old) - _IMPROVEMENT) | jnp.isinf(old.value)
+    return jax.tree.map(partial(jnp.where, wins), new, old)
 
 
 def _weakest_curvature(minimum: Minimum, bounds: Bounds) -> Array:
@@ -100,14 +103,17 @@ def _weakest_curvature(minimum: Minimum, bounds: Bounds) -> Array:
     return eigh(minimum.hessian * outer(~held) + resistance)[0].min()
 
 
+def _is_linear(problem: Problem) -> bool:
+    kinds = problem.effects.parameters.values()
+    return not any(isinstance(kind, Interval) and kind._size for kind in kinds)
+
+
 def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> Array:
     """Further modes arise where the likelihood is flat, so flatness decides when to stop."""
-    kinds = problem.effects.parameters.values()
-    linear = not any(isinstance(kind, Interval) and kind.size for kind in kinds)
     available = len(problem.space.starts)
     affordable = np.clip(_BUDGET // (problem.y.size * problem.y.shape[1] ** 2), 6, available)
     if replicate:
-        sharp, weak, flat = (1, 1, 1) if linear else (1, 3, 12)
+        sharp, weak, flat = (1, 1, 1) if _is_linear(problem) else (1, 3, 12)
     else:
         sharp, weak, flat = 4, affordable, available
     curvature = _weakest_curvature(best, problem.space.bounds)
@@ -119,35 +125,58 @@ def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> Array
     return jnp.where(best.status == Status.CONVERGED, needed, flat + 3)
 
 
-def _search(
+def _search_grid(
     estimator: Estimator, problem: Problem, hint: Hint | None, descent: Descent
 ) -> tuple[Minimum, Array]:
-    """The best minimum from a queue of starts, and how many of them were tried."""
-    space = problem.space
-    tolerance = _TOLERANCE if hint is None else _REPLICATE_TOLERANCE
-    starts = space.starts
-    gridded = starts.shape[1] == 1
-    if gridded:
-        starts, pending = _grid_starts(estimator, problem, hint)
-    else:
-        if hint is not None:
-            starts = jnp.vstack([space.coordinates(hint.theta), starts])
-        pending = jnp.ones(len(starts), bool)
+    """For one parameter: the best minimum from every dip of a grid, and how many there were."""
+    grid, profile = problem.space.starts, hint and hint.profile
+    values = _grid_values(estimator, problem, profile)
+    objective = partial(objective_at, estimator, problem)
+    precise = profile is not None and len(problem.y) >= _MANY_AREAS
 
     def descend(state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
         best, pending, tried = state
         index = pending.argmax()
-        objective = partial(objective_at, estimator, problem)
-        found = descent(objective, starts[index], space.bounds, tolerance)
-        best = jax.tree.map(partial(jnp.where, _better(found, best)), found, best)
-        pending &= jnp.arange(len(pending)) > index
-        if not gridded:
-            pending &= tried + 1 < _starts_needed(problem, best, replicate=hint is not None)
-        return best, pending, tried + 1
+        start = grid[index] + (grid[1] - grid[0]) * offset(values, index, precise=precise)
+        found = descent(objective, start, problem.space.bounds, _tolerance(hint))
+        return _better(found, best), pending & (jnp.arange(len(grid)) > index), tried + 1
 
-    first = unevaluated(starts[0]), pending, jnp.int32(0)
+    pending = dips(values, spike_at_zero=not estimator.restricted and problem.has_exact_cell)
+    first = unevaluated(grid[0]), pending, jnp.int32(0)
     best, _, tried = lax.while_loop(lambda state: state[1].any() | (state[2] == 0), descend, first)
     return best, tried
+
+
+class _Progress(NamedTuple):
+    best: Minimum
+    tried: Array
+    needed: Array
+    trail: Trail | None
+
+
+def _search_space(
+    estimator: Estimator, problem: Problem, hint: Hint | None, descent: Descent
+) -> tuple[Minimum, Array]:
+    """For more parameters: the best minimum from a queue of starts, and how many were tried."""
+    space, objective = problem.space, Partial(partial(objective_at, estimator), problem)
+    starts = (
+        space.starts if hint is None else jnp.vstack([space.coordinates(hint.theta), space.starts])
+    )
+    batched = hint is not None and descent is minimise
+
+    def descend(state: _Progress) -> _Progress:
+        task = objective, starts[state.tried], space.bounds, _tolerance(hint)
+        if batched:
+            found, trail = minimise_in_batch(*task, state.trail, state.tried < state.needed)
+        else:
+            found, trail = descent(*task), None
+        best = _better(found, state.best)
+        needed = jnp.minimum(_starts_needed(problem, best, replicate=hint is not None), len(starts))
+        return _Progress(best, state.tried + 1, needed.astype(jnp.int32), trail)
+
+    trail = empty_trail(starts.shape[1]) if batched and not _is_linear(problem) else None
+    first = _Progress(unevaluated(starts[0]), jnp.int32(0), jnp.int32(1), trail)
+    return lax.while_loop(lambda state: state.tried < state.needed, descend, first)[:2]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -179,7 +208,8 @@ def estimate(
         status = jnp.where(jnp.isfinite(theta).all(), Status.CONVERGED, Status.NOT_FINITE)
         return Estimate(theta, status, jnp.int32(0))
     constant, hint = lax.stop_gradient((problem, hint))
-    best, starts = _search(estimator, constant, hint, rescue if fallback else minimise)
+    search = _search_grid if count_entries(problem.effects) == 1 else _search_space
+    best, starts = search(estimator, constant, hint, rescue if fallback else minimise)
     theta = problem.space.theta(_stationary(estimator, problem, best.point))
     theta = jnp.where(best.status == Status.NOT_FINITE, jnp.nan, theta)
     return Estimate(theta, best.status, starts)

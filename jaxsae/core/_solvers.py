@@ -12,10 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsae.core._linalg import diagonal_matrix, invert, outer
+from jaxsae.core._blocks import summed_logdet, weighted_products
+from jaxsae.core._compile import stored
+from jaxsae.core._kalman import Series, filter_columns
+from jaxsae.core._linalg import diagonal, diagonal_matrix, invert, outer, reciprocal, sum_of_logs
 
 # The column products take (p + 1) / 2 times the memory of the design matrix.
 MAX_SHARED_PRODUCT_COLUMNS = 10
+# On shorter series a dense inverse is faster to differentiate than the steps of a filter.
+_MIN_FILTERED_PERIODS = 20
 
 
 class Moments(NamedTuple):
@@ -50,20 +55,28 @@ class BlockSolver:
 
     def moments(self, G: Array, y: Array) -> Moments:
         inverse, logdets = invert(self.total(G))
-        columns = jnp.concatenate([self.design, y[..., None]], axis=-1)
-        solved = self._solve_columns(G, lax.stop_gradient(inverse), columns)
-        products = jnp.einsum("itp,itq->pq", columns, solved)
-        return Moments(logdets.sum(), products[:-1, :-1], products[:-1, -1], products[-1, -1])
+        inverse = stored(jnp.moveaxis(inverse * outer(self.observed), 0, -1))
+        fixed_part = jnp.moveaxis(self.total(jnp.zeros_like(G)), 0, -1)
+        logdet = summed_logdet(G, fixed_part, inverse, lax.stop_gradient(logdets.sum()))
+        return _split(logdet, weighted_products(G, fixed_part, inverse, stored(self._columns(y))))
 
-    def _solve_columns(self, G: Array, inverse: Array, columns: Array) -> Array:
-        """V^-1 columns, differentiated as a solve: cheaper than through the whole inverse."""
-        mask = self.observed[..., None]
-        fixed_part = self.total(jnp.zeros_like(G))
+    def _columns(self, y: Array) -> Array:
+        """X and y side by side, (T, p + 1, m)."""
+        return jnp.concatenate([self.design, y[..., None]], axis=-1).transpose(1, 2, 0)
 
-        def multiply(x: Array) -> Array:
-            return mask * jnp.einsum("st,itp->isp", G, mask * x) + fixed_part @ x
 
-        return lax.custom_linear_solve(multiply, columns, lambda _, x: inverse @ x, symmetric=True)
+def _split(logdet: Array, products: Array) -> Moments:
+    return Moments(logdet, products[:-1, :-1], products[:-1, -1], products[-1, -1])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class KalmanSolver(BlockSolver):
+    """A long autoregression with independent sampling errors. Its likelihood needs no inverse."""
+
+    def series_moments(self, series: Series, y: Array) -> Moments:
+        variances = diagonal(self.sampling) + self.nugget + (1 - self.observed)
+        return _split(*filter_columns(series, self.observed.T, variances.T, self._columns(y)))
 
 
 @jax.tree_util.register_dataclass
@@ -85,10 +98,10 @@ class ScalarSolver(BlockSolver):
 
     def moments(self, G: Array, y: Array) -> Moments:
         variances = self._variances(G)
-        weights = _reciprocal(variances)
+        weights = reciprocal(variances)
         weighted = weights * y[:, 0]
         xy = weighted @ self.design[:, 0]
-        return Moments(_sum_of_logs(variances), self._gram(weights), xy, (weighted * y[:, 0]).sum())
+        return Moments(sum_of_logs(variances), self._gram(weights), xy, (weighted * y[:, 0]).sum())
 
     def _gram(self, weights: Array) -> Array:
         design = self.design[:, 0]
@@ -109,13 +122,13 @@ class PairSolver(BlockSolver):
         first, second = G[0, 0] * seen + fixed[:, 0, 0], G[1, 1] * also + fixed[:, 1, 1]
         between = G[0, 1] * (seen * also) + fixed[:, 0, 1]
         determinants = first * second - between**2
-        scale = _reciprocal(determinants)
+        scale = reciprocal(determinants)
         inverse = second * scale, -between * scale, first * scale
         solved = [inverse[t] * y[:, 0] + inverse[t + 1] * y[:, 1] for t in range(2)]
         xx = sum(entry @ it for entry, it in zip(inverse, self.products, strict=True))
         xy = solved[0] @ self.design[:, 0] + solved[1] @ self.design[:, 1]
         yy = (solved[0] * y[:, 0] + solved[1] * y[:, 1]).sum()
-        return Moments(_sum_of_logs(determinants), _symmetric(xx, len(xy)), xy, yy)
+        return Moments(sum_of_logs(determinants), _symmetric(xx, len(xy)), xy, yy)
 
 
 def _symmetric(lower_triangle: Any, size: int) -> Array:
@@ -125,25 +138,14 @@ def _symmetric(lower_triangle: Any, size: int) -> Array:
     return lower_triangle[places]
 
 
-# These two rules differentiate with products alone, where JAX's own would divide again.
-@jax.custom_jvp
-def _reciprocal(values: Array) -> Array:
-    return 1 / values
-
-
-@jax.custom_jvp
-def _sum_of_logs(values: Array) -> Array:
-    return jnp.log(values).sum()
-
-
-_reciprocal.defjvps(lambda change, result, _: -change * result * result)
-_sum_of_logs.defjvps(lambda change, _, values: (change * _reciprocal(values)).sum())
-
-
-def choose_solver(observed: Array, design: Array, sampling: Array, nugget: Array) -> BlockSolver:
+def choose_solver(
+    observed: Array, design: Array, sampling: Array, nugget: Array, *, filterable: bool
+) -> BlockSolver:
     """The fastest solver that suits the structure of the problem."""
     arrays = observed, design, sampling, nugget
     _, cells, columns = design.shape
+    if filterable and cells >= _MIN_FILTERED_PERIODS:
+        return KalmanSolver(*arrays)
     if cells > 2 or columns > MAX_SHARED_PRODUCT_COLUMNS:
         return BlockSolver(*arrays) if cells > 1 else ScalarSolver(*arrays, None)
     left, right = (design[..., indices] for indices in np.tril_indices(columns))

@@ -33,23 +33,23 @@ class Space:
         return jnp.concatenate(parts)
 
     def theta(self, coordinates: Array) -> Array:
-        return self._each(lambda kind, *rest: kind.entries_at(*rest), coordinates)
+        return self._each(lambda kind, *rest: kind._entries_at(*rest), coordinates)
 
     def coordinates(self, theta: Array) -> Array:
-        coordinates = self._each(lambda kind, *rest: kind.coordinates_of(*rest), theta)
+        coordinates = self._each(lambda kind, *rest: kind._coordinates_of(*rest), theta)
         return jnp.clip(coordinates, *self.bounds)
 
     def on_boundary(self, theta: Array) -> Array:
-        return self._each(lambda kind, *rest: kind.on_boundary(*rest), theta)
+        return self._each(lambda kind, *rest: kind._on_boundary(*rest), theta)
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         kinds = self.effects.parameters.values()
-        limits = np.array([kind.limits for kind in kinds for _ in range(kind.size)])
+        limits = np.array([kind._limits for kind in kinds for _ in range(kind._size)])
         return limits[:, 0], limits[:, 1]
 
     def start(self, quantiles: Array) -> Array:
-        return self._each(lambda kind, *rest: kind.start(*rest), quantiles)
+        return self._each(lambda kind, *rest: kind._start(*rest), quantiles)
 
     @property
     def starts(self) -> Array:

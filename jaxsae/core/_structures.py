@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsae.core._effects import Effects
+from jaxsae.core._kalman import Series
 from jaxsae.core._linalg import outer
 from jaxsae.core._outcome_parameters import (
     CorrelationMatrix,
@@ -32,6 +33,10 @@ def _full(parameters: Parameters, times: Array) -> Array:
 def fay_herriot() -> Effects:
     """Independent effects with one variance: G = sigma2_v I (Fay and Herriot, 1979)."""
     return Effects(_scalar, {"sigma2_v": Variance()})
+
+
+def is_fay_herriot(effects: Effects, cells: int) -> bool:
+    return cells == 1 and effects == fay_herriot()
 
 
 def multivariate(covariance: str, outcomes: int) -> Effects:
@@ -103,6 +108,28 @@ class _Temporal:
             for name, pattern in self.components
         ]
         return sum(terms[1:], terms[0])
+
+    def series(self, parameters: Parameters) -> Series:
+        """The same effects of one outcome, as a filter takes them."""
+        rho, gaps = parameters["rho"], np.diff(self.positions, prepend=0)
+        variances = {pattern: parameters[name] for name, pattern in self.components}
+        level, first, innovation, steady = (
+            variances.get(pattern, jnp.zeros(()))
+            for pattern in (_constant, _fading, _accumulating, _stationary)
+        )
+        if _stationary in variances:
+            first, innovation = first + steady / (1 - rho**2), innovation + steady
+        ages = np.arange(gaps.max())
+        carry, gathered = _powers(rho, gaps), (ages < gaps[:, None]) @ _powers(rho, 2 * ages)
+        noise = innovation * gathered + (np.arange(len(gaps)) == 0) * first * carry**2
+        return Series(level, carry, noise)
+
+
+def series_of(effects: Effects) -> Callable[[Parameters], Series] | None:
+    """For effects that are one autoregression and a constant, that form of them."""
+    if isinstance(effects.covariance, _Temporal) and "correlation" not in effects.parameters:
+        return effects.covariance.series
+    return None
 
 
 def temporal(

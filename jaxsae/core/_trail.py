@@ -1,0 +1,28 @@
+"""Where earlier descents went. A later one that meets their path would only repeat it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+_LENGTH = 32
+# In search coordinates. docs/methods.md gives the evidence that this loses no mode.
+_NEAR = 0.15
+
+
+class Trail(NamedTuple):
+    """The latest points that were visited, with the objective there."""
+
+    points: Array
+    values: Array
+
+    def extended(self, point: Array, value: Array) -> "Trail":
+        return Trail(jnp.vstack([point, self.points[:-1]]), jnp.hstack([value, self.values[:-1]]))
+
+    def meets(self, point: Array, value: Array) -> Array:
+        """Whether a descent that has got down to `value` is heading for a visited, lower point."""
+        return ((jnp.abs(self.points - point).max(1) < _NEAR) & (self.values <= value)).any()
+
+
+def empty_trail(size: int) -> Trail:
+    return Trail(jnp.zeros((_LENGTH, size)), jnp.full(_LENGTH, jnp.inf))
