@@ -80,6 +80,8 @@ def peer_cells(rival: Rival, ours: Timing, folder: Path, tools: Tools) -> list[s
     if gap > rival.tolerance:
         return [*cells, "answers DIFFER"]
     target = verdict(f"{rival.target:,.4g}", met=ratio >= rival.target) if rival.target else ""
+    if rival.beaten_cold:
+        target += "; " + verdict("our cold within its warm", met=ours.cold <= theirs.warm)
     return [*cells, f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}", target]
 
 
@@ -99,7 +101,7 @@ def run_case(case: Case, arguments: argparse.Namespace) -> tuple[list[str], list
         command = [sys.executable, __file__, "--in-process", case.name, folder]
         environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
         try:
-            output, megabytes = run_process(command + ["--quick"] * arguments.quick, environment)
+            output, _, megabytes = run_process(command + ["--quick"] * arguments.quick, environment)
         except subprocess.CalledProcessError:
             return [case.name, "FAILED"], []
         ours = Timing(*json.loads(output))._replace(megabytes=megabytes)

@@ -36,6 +36,8 @@ def _apply(symmetric: Array, columns: Array) -> Array:
 
 
 def _solve(G: Array, F: Array, W: Array, columns: Array) -> Array:
+    """W times the columns. W masks the unobserved cells on both sides, so `multiply` need not."""
+
     def multiply(x: Array) -> Array:
         return _apply(G, x) + _apply(F, x)
 
@@ -70,25 +72,26 @@ def _congruence(columns: Array, middle: Array) -> Array:
     return _inner(columns, _apply(middle, columns))
 
 
-def _moves(tangent: Any) -> bool:
+def _is_perturbed(tangent: Any) -> bool:
     return not isinstance(tangent, SymbolicZero)
 
 
-def _fall(solved: Array, changes: tuple[Any, ...]) -> Array:
+def _change_in_products(solved: Array, changes: tuple[Any, ...]) -> Array:
     """How Z'V^-1 Z moves with G and F, given V^-1 Z."""
     blank = jnp.zeros((solved.shape[1], solved.shape[1]))
-    return -sum((_congruence(solved, change) for change in changes if _moves(change)), blank)
+    return -sum((_congruence(solved, change) for change in changes if _is_perturbed(change)), blank)
 
 
 @jax.custom_jvp
 def _products(G: Array, F: Array, columns: Array, solved: Array) -> Array:
+    """`solved` follows from the other three, so the rule below needs no tangent of it."""
     return _inner(columns, solved)
 
 
 @partial(_products.defjvp, symbolic_zeros=True)
 def _products_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Pair:
-    change = _fall(primals[3], tangents[:2])
-    if _moves(tangents[2]):
+    change = _change_in_products(primals[3], tangents[:2])
+    if _is_perturbed(tangents[2]):
         half = _inner(primals[3], tangents[2])
         change += half + half.T
     return _products(*primals), change
@@ -107,8 +110,8 @@ def _summed_inverse(G: Array, F: Array, W: Array) -> Array:
 @partial(_summed_inverse.defjvp, symbolic_zeros=True)
 def _summed_inverse_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Pair:
     W, cells = primals[2], len(primals[2])
-    if _are_few(W) or _moves(tangents[1]) or not _moves(tangents[0]):
-        return _summed_inverse(*primals), _fall(W, tangents[:2])
+    if _are_few(W) or _is_perturbed(tangents[1]) or not _is_perturbed(tangents[0]):
+        return _summed_inverse(*primals), _change_in_products(W, tangents[:2])
     # With the areas in the middle, the first product comes out as the second needs it.
     moved = tangents[0] @ W.swapaxes(1, 2).reshape(cells, -1)
     return _summed_inverse(*primals), -(W.reshape(cells, -1) @ moved.reshape(-1, cells))
@@ -123,8 +126,8 @@ def summed_logdet(G: Array, F: Array, W: Array, value: Array) -> Array:
 @partial(summed_logdet.defjvp, symbolic_zeros=True)
 def _summed_logdet_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> Pair:
     slope = jnp.zeros(())
-    if _moves(tangents[0]):
+    if _is_perturbed(tangents[0]):
         slope += (_summed_inverse(*primals[:3]) * tangents[0]).sum()
-    if _moves(tangents[1]):
+    if _is_perturbed(tangents[1]):
         slope += (primals[2] * tangents[1]).sum()
     return summed_logdet(*primals), slope

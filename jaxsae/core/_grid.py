@@ -9,14 +9,14 @@ _HOPELESS = 10.0
 _STENCIL = 7
 
 
-def dips(values: Array, *, spike_at_zero: Array | bool) -> Array:
+def dips(values: Array, *, spike_at_zero: Array | None) -> Array:
     """Which points lie below both neighbours, and could be nearest to the lowest minimum.
 
     A cell without sampling error gives ML a spike at zero, which counts only if it stands alone.
     """
     padded = jnp.pad(values, 1, constant_values=jnp.inf)
     found = (padded[:-2] - values > 0) & (padded[2:] - values >= 0)
-    if spike_at_zero is not False:
+    if spike_at_zero is not None:
         found = found.at[0].set(found[0] & ~(spike_at_zero & found[1:].any()))
     return found & (values < jnp.min(values, where=found, initial=jnp.inf) + _HOPELESS)
 
@@ -43,7 +43,7 @@ def offset(values: Array, index: Array, *, precise: bool) -> Array:
 
     def improve(_: int, at: Array) -> Array:
         step = jnp.polyval(slope, at) / jnp.abs(jnp.polyval(curvature, at))
-        return jnp.clip(at - step, jnp.maximum(dip - 0.75, nodes[0]), dip + 0.75)
+        return jnp.clip(jnp.clip(at - step, dip - 0.75, dip + 0.75), nodes[0], nodes[-1])
 
     close = lax.fori_loop(0, 2, improve, dip + rough) - dip
     return jnp.where(jnp.isfinite(close), close, rough)

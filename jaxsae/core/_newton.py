@@ -212,5 +212,5 @@ def minimise_in_batch(
     first = _with_status(_first_state(start), ~wanted, _ABANDONED), trail
     state, longer = queued_while(lambda walk: _running(walk[0]), step, (objective, trail), first)
     # The path of a descent that failed says nothing of where the next would end.
-    failed = state.best.status > Status.CONVERGED
+    failed = (state.best.status != Status.CONVERGED) & (state.best.status != _ABANDONED)
     return _conclusion(state), jax.tree.map(partial(jnp.where, failed), trail, longer)

@@ -129,7 +129,7 @@ def _search_grid(
     estimator: Estimator, problem: Problem, hint: Hint | None, descent: Descent
 ) -> tuple[Minimum, Array]:
     """For one parameter: the best minimum from every dip of a grid, and how many there were."""
-    grid, profile = problem.space.starts, hint and hint.profile
+    grid, profile = problem.space.starts, None if hint is None else hint.profile
     values = _grid_values(estimator, problem, profile)
     objective = partial(objective_at, estimator, problem)
     precise = profile is not None and len(problem.y) >= _MANY_AREAS
@@ -141,7 +141,7 @@ def _search_grid(
         found = descent(objective, start, problem.space.bounds, _tolerance(hint))
         return _better(found, best), pending & (jnp.arange(len(grid)) > index), tried + 1
 
-    pending = dips(values, spike_at_zero=not estimator.restricted and problem.has_exact_cell)
+    pending = dips(values, spike_at_zero=None if estimator.restricted else problem.has_exact_cell)
     first = unevaluated(grid[0]), pending, jnp.int32(0)
     best, _, tried = lax.while_loop(lambda state: state[1].any() | (state[2] == 0), descend, first)
     return best, tried

@@ -43,12 +43,16 @@ class Timing(NamedTuple):
 
 
 class Rival(NamedTuple):
-    """A peer on a case's work. We aim to be `target` times as fast, within `tolerance`."""
+    """A peer on a case's work. We aim to be `target` times as fast, within `tolerance`.
+
+    With `beaten_cold`, even our first call should be no slower than its later ones.
+    """
 
     peer: str
     work: str
     target: float | None = None
     tolerance: float = 1e-3
+    beaten_cold: bool = False
 
 
 @dataclass(frozen=True)

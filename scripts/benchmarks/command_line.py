@@ -37,4 +37,6 @@ def _fit(quick: bool) -> Job:
     return Job(run, 1, table, lambda: pd.read_csv(f"{folder.name}/out.csv"))
 
 
-CASES = [Case("command-line", _fit, (Rival("svy-sae", "process", 1 / 0.6, 1e-2),))]
+CASES = [
+    Case("command-line", _fit, (Rival("svy-sae", "process", 1 / 0.6, 1e-2, beaten_cold=True),))
+]

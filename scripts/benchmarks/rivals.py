@@ -5,7 +5,6 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -25,21 +24,17 @@ class Tools(NamedTuple):
     floor: Path
 
 
-def run_process(
-    command: Sequence[object], environment: Mapping[str, str] = os.environ
-) -> tuple[str, float]:
-    """The last line of its output, and its peak memory in megabytes."""
-    words = [str(word) for word in command]
-    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=environment) as process:
-        assert process.stdout is not None
-        lines = process.stdout.read().splitlines()
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, words)
-    return lines[-1] if lines else "", usage.ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    ) / 1e6
+class Process(NamedTuple):
+    last_line: str
+    seconds: float
+    megabytes: float
+
+
+def run_process(command: Sequence[object], environment: Mapping[str, str] = os.environ) -> Process:
+    words = [sys.executable, "-IS", str(Path(__file__).with_name("usage.py")), *map(str, command)]
+    done = subprocess.run(words, stdout=subprocess.PIPE, text=True, env=environment, check=True)
+    *lines, usage = ["", *filter(None, done.stdout.splitlines())]
+    return Process(lines[-1], *map(float, usage.split()))
 
 
 @functools.cache
@@ -64,18 +59,14 @@ def _time_floor(source: Path, folder: Path) -> Timing:
     sizes = f"-DAREAS={len(table)}", f"-DCOEFS={1 + table.columns.str.startswith('x').sum()}"
     flags = "-O3", "-march=native", "-ffast-math"
     run_process(["gcc", *flags, *sizes, source.resolve(), "-o", folder / "floor", "-lm"])
-    line, megabytes = run_process([folder / "floor"])
+    line, _, megabytes = run_process([folder / "floor"])
     return Timing(np.nan, float(line.split()[0]) / 1e6, 1, megabytes)
 
 
 def _time_process(command: Sequence[object]) -> Timing:
     """The median of three runs, after one that fills the peer's own cache."""
-    seconds = []
-    for _ in range(4):
-        start = time.perf_counter()
-        megabytes = run_process(command)[1]
-        seconds.append(time.perf_counter() - start)
-    return Timing(np.nan, float(np.median(seconds[1:])), 1, megabytes)
+    runs = [run_process(command) for _ in range(4)][1:]
+    return Timing(np.nan, float(np.median([it.seconds for it in runs])), 1, runs[-1].megabytes)
 
 
 def time_rival(rival: Rival, folder: Path, tools: Tools) -> Timing:
@@ -92,7 +83,7 @@ def time_rival(rival: Rival, folder: Path, tools: Tools) -> Timing:
         ]
     if rival.work == "process":
         return _time_process(command)
-    line, megabytes = run_process(command)
+    line, _, megabytes = run_process(command)
     cold, warm, replicates = map(float, line.split())
     return Timing(cold, warm, replicates, megabytes)
 

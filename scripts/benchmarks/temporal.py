@@ -15,10 +15,10 @@ TRUTH = {"sigma2_u": 1.0, "sigma2_v": 9.0, "rho": 0.9}
 
 
 def state_panel(
-    name: str = "Dynamic", sampling_correlation: Sequence[float] = (), **_: Any
+    name: str = "Dynamic", sampling_correlation: Sequence[float] = (), periods: int = 14, **_: Any
 ) -> pd.DataFrame:
     """Fay and Diallo's simulation: rho = 0.9, sigma2_u = 1, sigma2_v = 9, variances 0.9 to 90."""
-    areas, periods, rng = 51, 14, np.random.default_rng(0)
+    areas, rng = 51, np.random.default_rng(0)
     effects = rng.normal(size=(periods, areas))
     effects[0] *= 3 if name == "Dynamic" else (1 - 0.9**2) ** -0.5
     for t in range(1, periods):
@@ -34,9 +34,16 @@ def state_panel(
     return pd.DataFrame({**keys, "y": y, "variance": variance, "x1": x1, "x2": x2})
 
 
-def state_model(name: str, **options: Any) -> Any:
+def state_model(name: str, periods: int = 14, **options: Any) -> Any:
+    table = state_panel(name, periods=periods, **options)
     columns = {"area": "area", "time": "year", "variance": "variance"}
-    return getattr(jaxsae, name)(FORMULA, state_panel(name, **options), **columns, **options)
+    return getattr(jaxsae, name)(FORMULA, table, **columns, **options)
+
+
+def _long_bootstrap(quick: bool) -> Job:
+    """Five years of months: long enough for the Kalman filter."""
+    fit = state_model("Dynamic", periods=60).fit()
+    return bootstrap_job(fit, 10 if quick else 100, state_panel(periods=60))
 
 
 def _dynamic_bootstrap(quick: bool) -> Job:
@@ -74,8 +81,9 @@ def city_case(name: str) -> Case:
 
 CASES = [
     Case("dynamic-bootstrap", _dynamic_bootstrap, limit=0.01),
+    Case("dynamic-bootstrap-60", _long_bootstrap),
     study_case("dynamic", "Dynamic", 2000, 5000),
-    study_case("rao-yu", "RaoYu", 300, 5000, rho_bounds=(0, 0.98)),  # sae2's bounds
+    study_case("rao-yu", "RaoYu", 500, 5000, rho_bounds=(0, 0.98)),  # sae2's bounds
     study_case("correlated", "Dynamic", 500, 2000, sampling_correlation=[0.35]),
     city_case("Dynamic"),
     city_case("RaoYu"),
