@@ -102,7 +102,7 @@ def entry_densities(priors, scale, points):
         problem = prepare(effects, AreaData(y, np.ones((8, 3, 1)), np.ones((8, 3))))
         at = partial(constrain, prior, problem)
         thetas, log_densities = jax.vmap(at)(xs)
-        matrices = jax.vmap(effects.parameters["sigma2_v"].value)(thetas)
+        matrices = jax.vmap(effects.parameters["sigma2_v"]._value)(thetas)
         return matrices, log_densities, jax.vmap(jax.jacfwd(lambda x: at(x)[0]))(xs)
 
     prior = make_prior(effects, scale, priors, flat=False)

@@ -16,7 +16,7 @@ from jaxsae._batch.job import all_finite
 from jaxsae._errors import InputError
 from jaxsae._models.procedures import Procedure, Refit
 from jaxsae._tables import Target
-from jaxsae.core._compile import compiled
+from jaxsae.core._compile import compiled, stored
 from jaxsae.core._draws import draw_normal
 from jaxsae.core._effects import report
 from jaxsae.core._linalg import square_root
@@ -110,7 +110,7 @@ class Trial:
                 f"The sampler of effects was asked for shape {setting.mean.shape} and returned "
                 f"{standard.shape}."
             )
-        truth = setting.mean + standard @ setting.effect_root.T
+        truth = stored(setting.mean + standard @ setting.effect_root.T)
         return truth, truth + draw_normal(error_key, setting.error_roots)
 
     def __call__(self, setting: Setting, index: Array, key: Array) -> Replicate:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 _LENGTH = 32
-# In search coordinates. docs/methods.md gives the evidence that this loses no mode.
+# In search coordinates. Of 212 higher modes that later starts found in 6,500 synthetic temporal
+# replicates, a radius of 0.2 lost none and one of 0.3 lost six.
 _NEAR = 0.15
 
 
