@@ -31,12 +31,13 @@ from jaxsae.core._rescue import rescue
 from jaxsae.core._trail import Trail, empty_trail
 
 _TOLERANCE = 1e-8
-# A replicate ends about this many standard errors from its optimum, far below Monte Carlo error.
+# This much deviance is at most 0.003 standard errors, far below Monte Carlo error.
 _REPLICATE_TOLERANCE = 1e-5
 # A later start replaces an earlier one only if it is better by more than rounding.
 _IMPROVEMENT = 1e-7
 # Curvatures of the deviance in search coordinates: 4 is a standard error of 0.7 of a step.
 _SHARP, _FLAT = 4.0, 1e-3
+_WEAK_REPLICATE_STARTS = 3
 # Areas times cells cubed, over all starts. Large data get fewer starts, and seldom need many.
 _BUDGET = 7_000_000
 # From here on, a precise start is worth compiling to spare a replicate one pass over the areas.
@@ -113,7 +114,7 @@ def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> Array
     available = len(problem.space.starts)
     affordable = np.clip(_BUDGET // (problem.y.size * problem.y.shape[1] ** 2), 6, available)
     if replicate:
-        sharp, weak, flat = (1, 1, 1) if _is_linear(problem) else (1, 3, 12)
+        sharp, weak, flat = (1, 1, 1) if _is_linear(problem) else (1, _WEAK_REPLICATE_STARTS, 12)
     else:
         sharp, weak, flat = 4, affordable, available
     curvature = _weakest_curvature(best, problem.space.bounds)
@@ -172,6 +173,9 @@ def _search_space(
             found, trail = descent(*task), None
         best = _better(found, state.best)
         needed = jnp.minimum(_starts_needed(problem, best, replicate=hint is not None), len(starts))
+        if trail is not None:
+            # Where the likelihood is flat, paths that have met can still part.
+            trail = trail.forgotten(needed > _WEAK_REPLICATE_STARTS)
         return _Progress(best, state.tried + 1, needed.astype(jnp.int32), trail)
 
     trail = empty_trail(starts.shape[1]) if batched and not _is_linear(problem) else None

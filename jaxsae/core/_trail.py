@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 _LENGTH = 32
-# In search coordinates. Of 212 higher modes that later starts found in 6,500 synthetic temporal
+# In search coordinates. Of 212 higher modes that two later starts found in 6,500 synthetic temporal
 # replicates, a radius of 0.2 lost none and one of 0.3 lost six.
 _NEAR = 0.15
 
@@ -19,6 +19,9 @@ class Trail(NamedTuple):
 
     def extended(self, point: Array, value: Array) -> "Trail":
         return Trail(jnp.vstack([point, self.points[:-1]]), jnp.hstack([value, self.values[:-1]]))
+
+    def forgotten(self, where: Array) -> "Trail":
+        return self._replace(values=jnp.where(where, jnp.inf, self.values))
 
     def meets(self, point: Array, value: Array) -> Array:
         """Whether a descent that has got down to `value` is heading for a visited, lower point."""
