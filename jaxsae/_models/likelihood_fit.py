@@ -1,7 +1,7 @@
 """The empirical best linear unbiased predictor, from the engine's arrays to tables."""
 
 import math
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -109,9 +109,18 @@ class LikelihoodFit(Fit):
         self.loglik = float(result.loglik)
         self.converged = bool(result.found.converged)
         self._store(self._tabulate(np.asarray(result.estimate), result.mse))
-        self.coefficients = _coefficient_table(model._table.terms, result, level)
-        self.variance_parameters = model._parameter_table(result.parameters._asdict())
+        self._coefficients = result.coefficients, result.coefficient_covariance
+        self._parameters = result.parameters
         self._announce(self._notes(result.found, rescued=rescued))
+
+    # These two tables take a fifth of a small fit's time, so they wait until they are wanted.
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:  # type: ignore[override]
+        return _coefficient_table(self.model._table.terms, *self._coefficients, self.level)
+
+    @cached_property
+    def variance_parameters(self) -> pd.DataFrame:  # type: ignore[override]
+        return self.model._parameter_table(self._parameters._asdict())
 
     @property
     def aic(self) -> float:
@@ -158,12 +167,15 @@ class LikelihoodFit(Fit):
         if not self.converged:
             reason = _FAILURES[Status(int(found.status))]
             notes.append(f"The fit did not converge: {reason}. Do not rely on its results.")
-        return notes + self.model._parameter_notes(self.variance_parameters)
+        if self._parameters.on_boundary.any() or not self._parameters.identified.all():
+            notes += self.model._parameter_notes(self.variance_parameters)
+        return notes
 
 
-def _coefficient_table(terms: list[str], result: _Analysis, level: float) -> pd.DataFrame:
-    estimates = np.asarray(result.coefficients)
-    se = np.sqrt(np.diag(result.coefficient_covariance))
+def _coefficient_table(
+    terms: list[str], coefficients: Array, covariance: Array, level: float
+) -> pd.DataFrame:
+    estimates, se = np.asarray(coefficients), np.sqrt(np.diag(covariance))
     z = estimates / se
     p_value = [math.erfc(abs(value) / math.sqrt(2)) for value in z]
     columns = {"estimate": estimates, "se": se, **normal_interval(estimates, se, level)}
