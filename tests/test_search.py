@@ -27,6 +27,7 @@ def run_down(stride, start):
     return queued_while(lambda state: state[0] > 0, count_down, stride, (start, jnp.int32(0)))
 
 
+@pytest.mark.smoke
 def test_queued_lanes_each_take_their_own_steps():
     starts, strides = np.array([0, 40, 1, 7, 0, 3, 22, 5, 9]), np.array([1, 2, 3])
     nested = jax.vmap(jax.vmap(run_down, (None, 0)), (0, None))

@@ -73,7 +73,7 @@ def differences(function, point, step=1e-5):
         ("dynamic", 20, False, KalmanSolver),
         ("superordinate", 20, False, KalmanSolver),
         # Blocks of these sizes arrange their products in other ways than short ones.
-        ("rao_yu", 10, False, BlockSolver),
+        pytest.param("rao_yu", 10, False, BlockSolver, marks=pytest.mark.smoke),
         ("dynamic", 24, True, BlockSolver),
     ],
 )
