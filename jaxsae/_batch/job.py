@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxsae._batch.tally import Tally
 from jaxsae.core._compile import compiled
+from jaxsae.core._linalg import row_sums
 
 _NOTHING: Mapping[str, Array] = MappingProxyType({})
 
@@ -49,9 +50,7 @@ class Job:
 
 
 def all_finite(values: Any) -> Array:
-    return jnp.isfinite(
-        sum(jnp.ravel(leaf) @ jnp.ones(jnp.size(leaf)) for leaf in jax.tree.leaves(values))
-    )
+    return jnp.isfinite(sum(row_sums(jnp.ravel(leaf)) for leaf in jax.tree.leaves(values)))
 
 
 def run_batch(

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxsae.core._compile import stored
+from jaxsae.core._linalg import row_sums
 
 # With up to this many numbers an area, loops along the areas beat each area's matrix products.
 _FEW = 90
@@ -104,7 +105,7 @@ def weighted_products(G: Array, F: Array, W: Array, columns: Array) -> Array:
 
 @jax.custom_jvp
 def _summed_inverse(G: Array, F: Array, W: Array) -> Array:
-    return W @ jnp.ones(W.shape[-1])
+    return row_sums(W)
 
 
 @partial(_summed_inverse.defjvp, symbolic_zeros=True)

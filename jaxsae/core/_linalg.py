@@ -25,6 +25,11 @@ def outer(vectors: Array) -> Array:
     return vectors[..., :, None] * vectors[..., None, :]
 
 
+def row_sums(values: Array) -> Array:
+    """The sum over the last axis, as a product: XLA is slow to reduce batches of short rows."""
+    return values @ jnp.ones(values.shape[-1])
+
+
 # These two rules differentiate with products alone, where JAX's own would divide again.
 @jax.custom_jvp
 def reciprocal(values: Array) -> Array:

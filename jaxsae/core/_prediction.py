@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsae.core._estimators import Uncertainty
 from jaxsae.core._likelihood import regress
-from jaxsae.core._linalg import outer
+from jaxsae.core._linalg import outer, row_sums
 from jaxsae.core._problem import Problem
 from jaxsae.core._solvers import MAX_SHARED_PRODUCT_COLUMNS
 
@@ -71,7 +71,7 @@ def synthetic_weights(problem: Problem, G: Array, weights: Array | None = None) 
 
 def _sandwich(rows: Array, middle: Array) -> Array:
     """The diagonal of rows @ middle @ rows'."""
-    return (rows @ middle * rows) @ jnp.ones(rows.shape[-1])
+    return row_sums(rows @ middle * rows)
 
 
 def _g1(problem: Problem, G: Array, synthetic: Array, weights: Array | None) -> Array:
@@ -97,7 +97,7 @@ def _g3(synthetic: Array, inverse: Array, slopes: Array, covariance: Array) -> A
 
     left = moved(slopes).reshape(areas, -1, cells) @ inverse
     terms = left.reshape(areas, rows, -1) * moved(slopes @ covariance)
-    return terms @ jnp.ones(terms.shape[-1])
+    return row_sums(terms)
 
 
 def known_parameter_error(problem: Problem, G: Array, weights: Array | None = None) -> Array:

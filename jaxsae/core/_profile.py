@@ -23,6 +23,7 @@ class Profile(NamedTuple):
 
     def terms(self, y: Array) -> Terms:
         explained = jnp.tensordot(y[:, 0], self.projections, 1)
+        # A product with ones, as in `row_sums`.
         quadratic = y[:, 0] ** 2 @ self.weights - jnp.ones(len(explained)) @ explained**2
         return Terms(self.logdet, self.design_logdet, quadratic)
 
