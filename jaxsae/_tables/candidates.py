@@ -22,7 +22,7 @@ def spell_candidates(candidates: Sequence[str], columns: Columns) -> dict[str, s
 
 
 def _side(text: str) -> Side:
-    return parse_formula(f"_ ~ 0 + {text}").right
+    return parse_formula(f"_ ~ {text}" if "offset(" in text else f"_ ~ 0 + {text}").right
 
 
 def complete_rows(

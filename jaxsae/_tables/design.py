@@ -35,6 +35,7 @@ class Design:
     matrix: Floats
     terms: list[str]
     factors: Data
+    offset: Floats | None = None  # the sum of the offset() terms
 
     @functools.cached_property
     def _spec(self) -> Any:
@@ -42,13 +43,23 @@ class Design:
 
     def with_columns(self, changes: Mapping[str, Floats]) -> Floats:
         """(R, rows, p) matrices for (R, rows) new values. `scale` and the like keep their state."""
+        return self._changed(self._spec, changes)
+
+    def offset_with_columns(self, changes: Mapping[str, Floats]) -> Floats | None:
+        """(R, rows) offsets for (R, rows) new values; None if the formula has no offset."""
+        if self.offset is None:
+            return None
+        spec = by_formulaic(self.side.offset_side, self.data, len(self.rows)).spec
+        return self._changed(spec, changes).sum(-1)
+
+    def _changed(self, spec: Any, changes: Mapping[str, Floats]) -> Floats:
         copies = len(next(iter(changes.values())))
         data = pd.DataFrame(self.data, index=pd.RangeIndex(len(self.rows)))
         data = data.iloc[np.tile(np.arange(len(data)), copies)].reset_index(drop=True)
         data = data.assign(**{name: it.ravel() for name, it in changes.items() if name in data})
         with np.errstate(all="ignore"):
-            matrix = self._spec.get_model_matrix(data)
-        return np.asarray(matrix, dtype=float).reshape(copies, *self.matrix.shape)
+            matrix = spec.get_model_matrix(data)
+        return np.asarray(matrix, dtype=float).reshape(copies, len(self.rows), -1)
 
 
 def read_response(formula: ParsedFormula, columns: Columns, keys: pd.DataFrame) -> Floats:
@@ -105,6 +116,11 @@ def build_design(side: Side, covariates: dict[str, Covariate], layout: Layout) -
 
 def design_matrix(side: Side, table: pd.DataFrame, keys: pd.DataFrame) -> tuple[Floats, list[str]]:
     """The model matrix of every row of a plain table, and the names of its columns."""
+    if side.offsets:
+        raise InputError(
+            f"{name_labels(side.spelled_offsets())} cannot be a candidate or a term of calibrate=: "
+            "an offset has no coefficient. It belongs in the model's formula."
+        )
     covariates = read_covariates(side, Columns(table))
     for name, covariate in covariates.items():
         if (missing := find_missing(covariate.values)).any():
@@ -192,7 +208,13 @@ def _require_labels(column: pd.Series, rows: Integers, keys: pd.DataFrame) -> No
 
 def _evaluate(side: Side, data: Data, rows: Integers, keys: pd.DataFrame) -> Design:
     made = directly(side, data, len(rows)) or by_formulaic(side, data, len(rows))
-    design = Design(side, rows, data, made.matrix, made.terms, made.factors)
+    offset = None
+    if side.offsets:
+        parts = _evaluate(side.offset_side, data, rows, keys)
+        if parts.factors or len(parts.terms) != len(side.offsets):
+            raise InputError(f"{name_labels(side.spelled_offsets())} must be one number a row.")
+        offset = parts.matrix.sum(1)
+    design = Design(side, rows, data, made.matrix, made.terms, made.factors, offset)
     _require_finite(design, keys)
     return design
 

@@ -43,13 +43,27 @@ class Side:
     formula: str
     part: Literal["lhs", "rhs"]
     terms: tuple[Term, ...]
+    offsets: tuple[Term, ...] = ()  # each is one offset(...); they are not among `terms`
 
     def for_formulaic(self) -> Any:
-        return getattr(_run_parser(self.formula), self.part)
+        from formulaic import SimpleFormula
+        from formulaic.parser import types
+
+        return SimpleFormula(
+            types.Term(types.Factor(it.expr, eval_method=it.kind) for it in term)
+            for term in self.terms
+        )
+
+    @property
+    def offset_side(self) -> "Side":
+        terms = tuple(
+            (Factor("I" + it.expr.removeprefix("offset"), it.kind),) for (it,) in self.offsets
+        )
+        return Side(self.formula, self.part, terms)
 
     @functools.cached_property
     def uses(self) -> tuple[Use, ...]:
-        return tuple(use for term in self.terms for use in _term_uses(term))
+        return tuple(use for term in self.terms + self.offsets for use in _term_uses(term))
 
     def roles(self, columns: Columns) -> dict[str, set[Role]]:
         """The roles of each name that must be a column, unlike `np` or `float`."""
@@ -59,11 +73,15 @@ class Side:
                 found.setdefault(name, set()).add(role)
         return found
 
+    def spelled_offsets(self) -> list[str]:
+        """Those texts of `spelled` that are offsets. They must stay out of interactions."""
+        return [_spell(factor) for (factor,) in self.offsets]
+
     def spelled(self) -> list[tuple[str, set[str]]]:
-        """Each term but the intercept as formula text, with the names that it reads."""
+        """Each term but the intercept, then each offset, as text with the names that it reads."""
         return [
             (":".join(map(_spell, term)), {use.name for use in _term_uses(term)})
-            for term in self.terms
+            for term in self.terms + self.offsets
             if term != INTERCEPT
         ]
 
@@ -78,10 +96,14 @@ def quoted(name: str) -> str:
     return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
 
 
+def _is_offset(factor: Factor) -> bool:
+    return factor.kind == "python" and factor.expr.startswith("offset(")
+
+
 def _spell(factor: Factor) -> str:
     if factor.kind == "lookup":
         return quoted(factor.expr)
-    is_call = re.fullmatch(r"[\w.]+\([^()]*\)", factor.expr)
+    is_call = _is_offset(factor) or re.fullmatch(r"[\w.]+\([^()]*\)", factor.expr)
     return f"{{{factor.expr}}}" if factor.kind == "python" and not is_call else factor.expr
 
 
@@ -101,7 +123,17 @@ def parse_formula(formula: str) -> ParsedFormula:
 @functools.lru_cache(maxsize=256)
 def _parse(formula: str) -> ParsedFormula:
     before, after = _plain_terms(formula) or _general_terms(formula)
-    left, right = Side(formula, "lhs", before), Side(formula, "rhs", after)
+    offsets = tuple(term for term in after if any(map(_is_offset, term)))
+    if any(len(term) > 1 for term in offsets) or re.search(r"-\s*offset\(", formula):
+        raise InputError(
+            f"In {show(formula)}, an offset can only be added, as in 'y ~ x + offset(z)'."
+        )
+    after = tuple(term for term in after if term not in offsets)
+    if offsets and not after:
+        raise InputError(
+            f"The formula {show(formula)} has an offset but no coefficient. Keep the intercept."
+        )
+    left, right = Side(formula, "lhs", before), Side(formula, "rhs", after, offsets)
     if len(before) != 1 or len(before[0]) != 1 or not left.uses:
         raise InputError(
             f"The formula {show(formula)} must have one response before '~'. Write arithmetic "
