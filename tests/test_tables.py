@@ -223,7 +223,7 @@ def test_a_bad_value_is_named(rows, formula, column, value, message):
         ("y ~ x", {"outcome_correlation": 0.3}, "needs outcome="),
         ("x", {}, "must look like"),
         ("y ~ x | k", {}, "must look like"),
-        ("y + k ~ x", {}, "one response"),
+        ("cbind(y, k) ~ x", {}, "outcome="),
         ("1 ~ x", {}, "one response"),
         ("C(k) ~ x", {}, "one number a row"),
         ("g ~ x", {}, "'g' must hold numbers"),

@@ -10,7 +10,7 @@ from formulaic import model_matrix
 from numpy.testing import assert_array_equal
 
 from jaxsae._errors import InputError
-from jaxsae._tables import build_table, design, formula
+from jaxsae._tables import build_table, design
 
 
 @pytest.fixture
@@ -57,21 +57,6 @@ def test_a_sum_of_columns_matches_formulaic(rows, monkeypatch, right):
     table, expected = build(right, rows), model_matrix(right, rows)
     assert table.terms == list(expected.columns)
     assert_array_equal(table.covariates[:, 0], expected.to_numpy(dtype=float), strict=True)
-
-
-@pytest.mark.parametrize(
-    "text",
-    ["y~1", " y ~  1 ", "y~x", "y_1 ~ b2 + C(a)+ _c + a", "y ~ x + C(g) + x + C(g)", "np ~ C + I"],
-)
-def test_a_plain_sum_has_formulaics_terms(text):
-    assert formula._plain_terms(text) == formula._general_terms(text)
-
-
-@pytest.mark.parametrize(
-    "text", ["y ~ x - 1", "y ~ 1 + x", "y ~ a.b", "y ~ x +", "y ~ a b", "y ~ C(if)", "y ~ xC(g)"]
-)
-def test_any_other_formula_is_left_to_formulaic(text):
-    assert formula._plain_terms(text) is None
 
 
 def test_other_values_go_through_the_same_design(rows):

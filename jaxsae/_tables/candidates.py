@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsae._errors import InputError
 from jaxsae._tables.columns import Columns
 from jaxsae._tables.design import design_matrix, find_usable, read_covariates
-from jaxsae._tables.formula import Side, parse_formula, quoted
+from jaxsae._tables.formula import Side, parse_terms, quoted
 from jaxsae._tables.messages import Floats, Mask, name_labels, require_count
 
 
@@ -22,7 +22,7 @@ def spell_candidates(candidates: Sequence[str], columns: Columns) -> dict[str, s
 
 
 def _side(text: str) -> Side:
-    return parse_formula(f"_ ~ {text}" if "offset(" in text else f"_ ~ 0 + {text}").right
+    return parse_terms(text, intercept=False)
 
 
 def complete_rows(

@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
 from jaxsae._tables.columns import Columns, find_missing, is_numeric, parse_numbers, read_numbers
-from jaxsae._tables.formula import ParsedFormula, Role, Side
+from jaxsae._tables.formula import ParsedFormula, Side
+from jaxsae._tables.formulas.binding import Role, bind
+from jaxsae._tables.formulas.categories import MAX_LEVELS
+from jaxsae._tables.formulas.evaluation import State, evaluate, is_categorical
+from jaxsae._tables.formulas.factors import Factor
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Integers, Mask, name_labels, name_rows, show
-from jaxsae._tables.model_matrix import Data, by_formulaic, directly
+from jaxsae._tables.model_matrix import Data, Recipe, by_formulaic, directly
 
-_MAX_LEVELS = 2000  # more is an identifier or a measurement, and its dummies would fill memory
+_AS_LABELS = {"factor", "label", "text"}
 _NUMBER_LIKE = re.compile(r"\s*\(?[-+\u2212$€£]?[.,]*\d[\d.,]*(?:[eE][-+]?\d+)?(?:\s*%)?[-)]?\s*")
 
 
@@ -35,48 +39,75 @@ class Design:
     matrix: Floats
     terms: list[str]
     factors: Data
-    offset: Floats | None = None  # the sum of the offset() terms
+    logicals: set[Factor]
+    offset: Floats | None  # the sum of the offset() terms
 
     @functools.cached_property
-    def _spec(self) -> Any:
-        return by_formulaic(self.side, self.data, len(self.rows)).spec
+    def _recipe(self) -> Recipe | None:
+        return by_formulaic(self.side, self.data, len(self.rows)).recipe
 
     def with_columns(self, changes: Mapping[str, Floats]) -> Floats:
         """(R, rows, p) matrices for (R, rows) new values. `scale` and the like keep their state."""
-        return self._changed(self._spec, changes)
+        copies, data = self._changed(changes)
+        made = by_formulaic(self.side, data, copies * len(self.rows), self._recipe)
+        return made.matrix.reshape(copies, *self.matrix.shape)
 
     def offset_with_columns(self, changes: Mapping[str, Floats]) -> Floats | None:
         """(R, rows) offsets for (R, rows) new values; None if the formula has no offset."""
         if self.offset is None:
             return None
-        spec = by_formulaic(self.side.offset_side, self.data, len(self.rows)).spec
-        return self._changed(spec, changes).sum(-1)
+        copies, data = self._changed(changes)
+        total = np.zeros(copies * len(self.rows))
+        for factor in self.side.offsets:
+            state: State = {}
+            _one_number(factor, self.data, len(self.rows), state)
+            total += _one_number(factor, data, len(total), state)
+        return total.reshape(copies, -1)
 
-    def _changed(self, spec: Any, changes: Mapping[str, Floats]) -> Floats:
+    def _changed(self, changes: Mapping[str, Floats]) -> tuple[int, Data]:
         copies = len(next(iter(changes.values())))
-        data = pd.DataFrame(self.data, index=pd.RangeIndex(len(self.rows)))
-        data = data.iloc[np.tile(np.arange(len(data)), copies)].reset_index(drop=True)
-        data = data.assign(**{name: it.ravel() for name, it in changes.items() if name in data})
-        with np.errstate(all="ignore"):
-            matrix = spec.get_model_matrix(data)
-        return np.asarray(matrix, dtype=float).reshape(copies, len(self.rows), -1)
+        tiled = np.tile(np.arange(len(self.rows)), copies)
+        return copies, {
+            name: changes[name].ravel() if name in changes else values[tiled]
+            for name, values in self.data.items()
+        }
 
 
 def read_response(formula: ParsedFormula, columns: Columns, keys: pd.DataFrame) -> Floats:
     """The direct estimate of each row, NaN where a column it is made from is missing."""
-    names = formula.left.roles(columns)
-    inputs = {name: read_numbers(columns.get(name, "the formula"), keys) for name in names}
-    if formula.response in inputs:
-        return inputs[formula.response]
-    given = ~np.isnan(list(inputs.values())).any(axis=0) if inputs else np.zeros(len(keys), bool)
+    (factor,) = formula.left.factors
+    covariates = read_covariates(formula.left, columns)
+    inputs = {name: _response_input(it, keys) for name, it in covariates.items()}
+    if factor.kind == "lookup":
+        return inputs[factor.name].to_numpy(copy=True)
+    if not inputs:
+        raise InputError(f"The response {show(formula.response)} reads no column of the table.")
+    rows = np.flatnonzero(~np.any([find_missing(it) for it in inputs.values()], axis=0))
     response = np.full(len(keys), np.nan)
-    if given.any():
-        data = {name: values[given] for name, values in inputs.items()}
-        design = _evaluate(formula.left, data, np.flatnonzero(given), keys)
-        if design.factors or len(design.terms) != 1:
-            raise InputError(f"The response {show(formula.response)} must be one number a row.")
-        response[given] = design.matrix[:, 0]
+    if len(rows):
+        data = {name: values.array[rows] for name, values in inputs.items()}
+        response[rows] = _one_number(factor, data, len(rows), {})
+        _require_defined({factor.name: ~np.isfinite(response[rows])}, rows, keys)
+        _warn_of_notes(formula.left, data)
     return response
+
+
+def _response_input(covariate: Covariate, keys: pd.DataFrame) -> pd.Series:
+    """Numbers, even if stored as text, unless the response only compares or converts labels."""
+    column, roles = covariate
+    if roles <= {"text", "codes"} and not is_numeric(column):
+        return column
+    return pd.Series(read_numbers(column, keys))
+
+
+def _one_number(factor: Factor, data: Data, n_rows: int, state: State) -> Floats:
+    """The values of a response or an offset."""
+    values = evaluate(factor, data, n_rows, state)
+    array = np.asarray(values)
+    if is_categorical(values) or array.size != n_rows or array.dtype.kind not in "fiub":
+        role = "offset" if factor.kind == "offset" else "response"
+        raise InputError(f"The {role} {show(factor.name)} must be one number a row.")
+    return array.astype(float).ravel()
 
 
 def read_covariates(side: Side, columns: Columns) -> dict[str, Covariate]:
@@ -111,6 +142,7 @@ def build_design(side: Side, covariates: dict[str, Covariate], layout: Layout) -
     design = _evaluate(side, data, rows, layout.keys)
     if not design.terms:
         raise InputError("The formula gives no coefficient. For a mean alone use '~ 1'.")
+    _warn_of_logicals(design)
     return design
 
 
@@ -134,7 +166,7 @@ def design_matrix(side: Side, table: pd.DataFrame, keys: pd.DataFrame) -> tuple[
 def _prepare(covariate: Covariate, rows: Integers, keys: pd.DataFrame) -> Any:
     """The given rows of a column, in a plain dtype that formulaic treats as it should."""
     column, roles = covariate
-    if column.dtype.kind in "fiu" and not roles & {"factor", "label"}:  # spares a new Series
+    if column.dtype.kind in "fiu" and not roles & _AS_LABELS:  # spares a new Series
         return _finite(parse_numbers(column)[rows], column.name, rows, keys)
     column = column.take(rows)
     if column.dtype.kind == "O":
@@ -144,7 +176,7 @@ def _prepare(covariate: Covariate, rows: Integers, keys: pd.DataFrame) -> Any:
     if is_numeric(column):
         return _prepare_numbers(column, roles, rows, keys)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories().array
+        return (column if "codes" in roles else column.cat.remove_unused_categories()).array
     if roles & {"term", "number"}:
         _require_labels(column, rows, keys)
     return column.array if column.dtype.kind in "mM" else column.to_numpy(dtype=object)
@@ -164,7 +196,7 @@ def _prepare_numbers(
     if column.dtype.kind == "b":
         return column.to_numpy(dtype=bool)
     # Integers overflow silently in powers and products; keep them only to name levels.
-    if column.dtype.kind in "iu" and roles & {"factor", "label"}:
+    if column.dtype.kind in "iu" and roles & _AS_LABELS:
         return column.to_numpy(dtype=np.int64)
     return _finite(parse_numbers(column), column.name, rows, keys)
 
@@ -179,10 +211,10 @@ def _finite(numbers: Floats, name: object, rows: Integers, keys: pd.DataFrame) -
 
 
 def _require_few_levels(column: pd.Series) -> None:
-    if len(column) > _MAX_LEVELS and (levels := column.nunique()) > _MAX_LEVELS:
+    if len(column) > MAX_LEVELS and (levels := column.nunique()) > MAX_LEVELS:
         raise InputError(
             f"Column {show(column.name)} would be a factor with {levels:,} levels; the limit is "
-            f"{_MAX_LEVELS:,}. If it holds measurements, make it numeric and use it without C()."
+            f"{MAX_LEVELS:,}. If it holds measurements, make it numeric and use it without C()."
         )
 
 
@@ -208,24 +240,46 @@ def _require_labels(column: pd.Series, rows: Integers, keys: pd.DataFrame) -> No
 
 def _evaluate(side: Side, data: Data, rows: Integers, keys: pd.DataFrame) -> Design:
     made = directly(side, data, len(rows)) or by_formulaic(side, data, len(rows))
-    offset = None
-    if side.offsets:
-        parts = _evaluate(side.offset_side, data, rows, keys)
-        if parts.factors or len(parts.terms) != len(side.offsets):
-            raise InputError(f"{name_labels(side.spelled_offsets())} must be one number a row.")
-        offset = parts.matrix.sum(1)
-    design = Design(side, rows, data, made.matrix, made.terms, made.factors, offset)
-    _require_finite(design, keys)
-    return design
+    undefined = {name: np.asarray(pd.isna(values)) for name, values in made.factors.items()}
+    undefined |= dict(zip(made.terms, ~np.isfinite(made.matrix).T, strict=True))
+    offsets = [_one_number(factor, data, len(rows), {}) for factor in side.offsets]
+    undefined |= {
+        it.name: ~np.isfinite(values) for it, values in zip(side.offsets, offsets, strict=True)
+    }
+    _require_defined(undefined, rows, keys)
+    _warn_of_notes(side, data)
+    offset = np.sum(offsets, axis=0) if offsets else None
+    return Design(side, rows, data, made.matrix, made.terms, made.factors, made.logicals, offset)
 
 
-def _require_finite(design: Design, keys: pd.DataFrame) -> None:
-    undefined = {name: np.asarray(pd.isna(values)) for name, values in design.factors.items()}
-    undefined |= dict(zip(design.terms, ~np.isfinite(design.matrix).T, strict=True))
+def _warn_of_notes(side: Side, data: Data) -> None:
+    of_names = (note for it in side.factors + side.offsets for note in bind(it, data).notes)
+    for note in dict.fromkeys((*side.notes, *of_names)):
+        warn(note)
+
+
+def _warn_of_logicals(design: Design) -> None:
+    """A logical is one column of 0 and 1. R gives it two where no other term spans their sum."""
+    terms = [{it for it in term if it.kind != "literal"} for term in design.side.terms]
+    spanned = list(terms)
+    if any(len(it) == 1 and next(iter(it)).name in design.factors for it in terms):
+        spanned.append(set())
+    for factor in design.side.factors:
+        if factor in design.logicals and any(
+            factor in it and it - {factor} not in spanned for it in terms
+        ):
+            warn(
+                f"{show(factor.name)} is logical and enters as 0 and 1, so its false rows get no "
+                f"coefficient of their own, as they would in R. Write factor({factor.spelling}) "
+                f"for R's fit, or as.numeric({factor.spelling}) for this one."
+            )
+
+
+def _require_defined(undefined: dict[str, Mask], rows: Integers, keys: pd.DataFrame) -> None:
     for term, found in undefined.items():
         if found.any():
             raise InputError(
-                f"{show(term)} is undefined or infinite in {_name(keys, design.rows[found])}, as "
+                f"{show(term)} is undefined or infinite in {_name(keys, rows[found])}, as "
                 "a log is at 0 and a logit at 0 and 1. Use the original scale or a transform "
                 "that is defined there, or make these values missing."
             )

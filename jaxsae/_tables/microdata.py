@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsae._errors import InputError, warn
 from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.design import design_matrix
-from jaxsae._tables.formula import parse_formula
+from jaxsae._tables.formula import parse_terms
 from jaxsae._tables.layout import read_key, sorted_codes
 from jaxsae._tables.messages import Floats, Integers, Mask, count, name_labels, name_rows, show
 
@@ -79,7 +79,7 @@ def read_calibration(
     formula: str, table: Any, rows: Integers, totals: Any
 ) -> tuple[Floats, Floats]:
     """The respondents' design matrix and its population totals, each column scaled to length 1."""
-    side = parse_formula(f"_ ~ {str(formula).removeprefix('~')}").right
+    side = parse_terms(str(formula), intercept=True)
     sample = Columns(table)
     data = pd.DataFrame(
         {it: sample.get(it, "calibrate=") for it in side.roles(sample)}, range(len(sample.index))

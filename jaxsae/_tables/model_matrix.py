@@ -8,47 +8,60 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError
-from jaxsae._tables.formula import INTERCEPT, Side, Term
+from jaxsae._tables.formula import Side
+from jaxsae._tables.formulas.evaluation import State, evaluate, is_categorical
+from jaxsae._tables.formulas.factors import INTERCEPT, Factor, Term
+from jaxsae._tables.formulas.operators import kind_of
 from jaxsae._tables.messages import Floats, show
 
 Data = dict[str, Any]  # by column, a NumPy or pandas array without missing values
+
+
+class Recipe(NamedTuple):
+    """What it takes to give other data the same columns."""
+
+    spec: Any  # formulaic's, with the levels of each factor
+    states: dict[Factor, State]
 
 
 class ModelMatrix(NamedTuple):
     matrix: Floats
     terms: list[str]
     factors: Data  # the labels of each categorical factor
-    spec: Any  # formulaic's recipe for other data, if formulaic made the matrix
+    logicals: set[Factor]
+    recipe: Recipe | None  # if formulaic made the matrix
 
 
 def directly(side: Side, data: Data, n_rows: int) -> ModelMatrix | None:
     """What formulaic gives for a sum of columns and C(column), much sooner; otherwise None."""
     blocks, names = [], []
     factors: Data = {}
+    logicals = set()
     for term in side.terms:
         values = np.ones(n_rows) if term == INTERCEPT else _plain_column(term, data)
         if values is None:
             return None
-        name = "Intercept" if term == INTERCEPT else term[0].expr
-        if term[0].kind == "python" or values.dtype.kind == "O":
+        name = "Intercept" if term == INTERCEPT else term[0].name
+        if term[0].kind == "expression" or values.dtype.kind == "O":
             reduced = INTERCEPT in side.terms or bool(factors)
             block, labels = _dummies(name, values, reduced=reduced)
             factors[name] = values
         else:
             block, labels = values, [name]
+            logicals |= {term[0]} if values.dtype.kind == "b" else set()
         blocks.append(block)
         names += labels
-    return ModelMatrix(np.column_stack(blocks).astype(float, copy=False), names, factors, None)
+    matrix = np.column_stack(blocks).astype(float, copy=False)
+    return ModelMatrix(matrix, names, factors, logicals, None)
 
 
 def _plain_column(term: Term, data: Data) -> Any:
     """The numbers or labels of a term that is one column, bare or in C()."""
     factor, *others = term
-    wrapped = re.fullmatch(r"C\((\w+)\)", factor.expr) if factor.kind == "python" else None
-    hides_c = "C" in data  # a column of that name takes the function's place
-    if others or hides_c or not (wrapped or factor.kind == "lookup"):
+    wrapped = re.fullmatch(r"C\((\w+)\)", factor.name) if factor.kind == "expression" else None
+    if others or not (wrapped or factor.kind == "lookup"):
         return None
-    values = data.get(wrapped[1] if wrapped else factor.expr)
+    values = data.get(wrapped[1] if wrapped else factor.name)
     if values is None or isinstance(values, pd.Categorical) or values.dtype.kind in "fib":
         return values
     return values if pd.api.types.infer_dtype(values) == "string" else None
@@ -62,40 +75,74 @@ def _dummies(name: str, values: Any, *, reduced: bool) -> tuple[Any, list[str]]:
     return codes[:, None] == np.arange(first, len(levels)), names
 
 
-def by_formulaic(side: Side, data: Data, n_rows: int) -> ModelMatrix:
-    made, evaluated = _materialize(side, pd.DataFrame(data, index=pd.RangeIndex(n_rows)))
+def by_formulaic(side: Side, data: Data, n_rows: int, recipe: Recipe | None = None) -> ModelMatrix:
+    """The factors are evaluated here; formulaic codes their levels and multiplies them."""
+    states = {factor: {} for factor in side.factors} if recipe is None else recipe.states
+    values = {factor: evaluate(factor, data, n_rows, states[factor]) for factor in side.factors}
+    names = _distinct_names(side)
+    spec = _as_lookups(side, names) if recipe is None else recipe.spec
+    made = _materialize(side, spec, {names[it]: values[it] for it in values}, n_rows)
     factors = {
-        name: factor.values.__wrapped__
-        for name, factor in evaluated.items()
-        if factor.metadata.kind.value == "categorical"
+        names[factor]: getattr(it, "__wrapped__", it)
+        for factor, it in values.items()
+        if is_categorical(it)
     }
-    matrix = _as_floats(made.__wrapped__, n_rows, side)
-    return ModelMatrix(matrix, list(made.model_spec.column_names), factors, made.model_spec)
+    logicals = {it for it in values if kind_of(values[it]) == "b" and names[it] not in factors}
+    return ModelMatrix(
+        _as_floats(made.__wrapped__, n_rows, side),
+        list(made.model_spec.column_names),
+        factors,
+        logicals,
+        Recipe(made.model_spec, states),
+    )
 
 
-def _materialize(side: Side, data: pd.DataFrame) -> tuple[Any, dict[str, Any]]:
+def _distinct_names(side: Side) -> dict[Factor, str]:
+    """formulaic tells factors apart by name alone, and a column can be named `1` or `log(x)`."""
+    every = dict.fromkeys(factor for term in side.terms for factor in term)
+    named: dict[str, Factor] = {}
+    for factor in sorted(every, key=lambda it: it.kind != "lookup"):
+        name = factor.name
+        while name in named:
+            name = f"({name})"
+        named[name] = factor
+    return {factor: name for name, factor in named.items()}
+
+
+def _as_lookups(side: Side, names: dict[Factor, str]) -> Any:
+    from formulaic import SimpleFormula
+    from formulaic.parser import types
+
+    return SimpleFormula(
+        types.Term(
+            types.Factor(names[it], eval_method="literal" if it.kind == "literal" else "lookup")
+            for it in term
+        )
+        for term in side.terms
+    )
+
+
+def _materialize(side: Side, spec: Any, values: Data, n_rows: int) -> Any:
     from formulaic.errors import DataMismatchWarning
     from formulaic.materializers import PandasMaterializer
 
-    materializer, terms = PandasMaterializer(data), side.for_formulaic()
+    materializer = PandasMaterializer(pd.DataFrame(index=pd.RangeIndex(n_rows)), context=values)
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            matrix = materializer.get_model_matrix(terms, output="numpy", na_action="ignore")
-    except DataMismatchWarning as mismatch:
-        omitted = str(mismatch).partition("{")[2].rpartition("}")[0]
+            return materializer.get_model_matrix(spec, output="numpy", na_action="ignore")
+    except Exception as error:  # contrasts are Python objects, so they can raise anything
         raise InputError(
-            f"levels= in {show(str(terms))} omits {omitted}, which the data have. List every level."
-        ) from None
-    except Exception as error:  # terms are Python code, so they can raise anything
-        raise InputError(f"Cannot evaluate {show(str(terms))}: {error}") from error
-    return matrix, materializer.factor_cache
+            f"Cannot make columns of {show(side.text)}. Each term must give numbers or labels of "
+            "one type, and the contrasts in C() must fit the factor's levels, as in "
+            "C(g, contr.sum) or C(g, contr.treatment('a level'))."
+        ) from error
 
 
 def _as_floats(matrix: Any, n_rows: int, side: Side) -> Floats:
     if matrix.ndim != 2 or len(matrix) != n_rows or matrix.dtype.kind not in "fiub":
         raise InputError(
-            f"Each term of {show(str(side.for_formulaic()))} must give a real number for each "
-            "row. Wrap a term that gives labels in C()."
+            f"Each term of {show(side.text)} must give a real number for each row. Wrap a term "
+            "that gives labels in C()."
         )
     return np.asarray(matrix, dtype=float)

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxsae._errors import InputError
 from jaxsae._tables.columns import is_numeric
 from jaxsae._tables.design import Covariate, Design
-from jaxsae._tables.formula import Factor, Side
+from jaxsae._tables.formula import Side
+from jaxsae._tables.formulas.factors import Factor
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Mask, count, name_labels, show
 
@@ -30,8 +31,8 @@ def require_small_design(side: Side, covariates: dict[str, Covariate], layout: L
 
 
 def _least_width(factor: Factor, covariates: dict[str, Covariate], usable: Mask) -> int:
-    wrapped = re.fullmatch(r"C\(`?(.*?)`?(?:,.*)?\)", factor.expr)
-    if (covariate := covariates.get(wrapped[1] if wrapped else factor.expr)) is None:
+    wrapped = re.fullmatch(r"(?:C|factor|as\.factor)\(`?(.*?)`?(?:,.*)?\)", factor.name)
+    if (covariate := covariates.get(wrapped[1] if wrapped else factor.name)) is None:
         return 1
     values = covariate.values
     if not wrapped and is_numeric(values.infer_objects() if values.dtype == object else values):
