@@ -81,6 +81,7 @@ def test_a_response_is_missing_where_any_of_its_columns_is():
         ("I(a * b)", a * b),
         ("I(-a)", -a),
         ("exp(a)", np.exp(a)),
+        ("np.exp(a)", np.exp(a)),
         ("I((x>1)+(z>2))", 1 * (x > 1) + (z > 2)),
         ("I(2*x^2)", 2 * x**2),
         ("I(-x^2)", -(x**2)),

@@ -230,6 +230,8 @@ def call(name: str, function: Any, args: Any, options: dict[str, Any], state: An
         raise InputError(
             f"it takes {'one argument' if function.nin == 1 else 'two arguments'}.{hint}"
         )
+    if isinstance(function, np.ufunc) and "?" not in "".join(function.types):
+        args = [counted(it) for it in args]  # NumPy would compute on logicals in half precision
     if (name in _OWN or name in _FROM_FORMULAIC) and function is provided(name):
         signature = inspect.signature(function)
         remembered = {"_state": state} if "_state" in signature.parameters else {}
