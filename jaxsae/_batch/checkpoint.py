@@ -7,14 +7,15 @@ import json
 import os
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxsae._atomic import replacing
+from jaxsae._atomic import KeptElsewhereError, patiently, replacing, user_path
 from jaxsae._batch.tally import Arrays, Tally
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
 
 FORMAT_VERSION = 1
 # Part of the format. Several, as one replicate may fail or miss the branch that a user changed.
@@ -34,6 +35,7 @@ class Checkpoint:
         self._path = path
         self._probe: Arrays = {}
         self._saved, self._next = 0, 0.0
+        self._spare: Path | None = None
 
     def resume(self, probe: Tally) -> Tally:
         """What was saved. `probe`, the first replicates run anew, shows if user code changed."""
@@ -55,8 +57,9 @@ class Checkpoint:
 
     def _read(self) -> tuple[Arrays, Tally]:
         groups: dict[str, Arrays] = {name: {} for name in _GROUPS}
+        file = _opened(self._path)
         try:
-            with self._path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            with file, np.load(file, allow_pickle=False) as arrays:
                 for key in arrays:
                     group, _, name = key.partition(":")
                     groups[group][name] = arrays[key]
@@ -84,10 +87,29 @@ class Checkpoint:
             "kept": tally.kept,
         }
         arrays = {f"{group}:{name}": it for group in groups for name, it in groups[group].items()}
-        with replacing(self._path) as draft, draft.open("wb") as file:
-            np.savez(file, **arrays)
+        self._write(arrays)
         self._saved, now = tally.count, time.monotonic()
         self._next = now + max(_MIN_SECONDS, (now - began) / _MAX_SHARE_OF_TIME)
+
+    def _write(self, arrays: dict[str, Any]) -> None:
+        """A file that is held must not end the run that it is there to protect."""
+        outdated, self._spare = self._spare, None
+        try:
+            with replacing(self._path) as draft, draft.open("wb") as file:
+                np.savez(file, **arrays)
+        except KeptElsewhereError as error:
+            self._spare = error.kept
+            warn(f"{error}. The run goes on; to resume from that file, give it the first name.")
+        if outdated is not None:
+            with suppress(OSError):
+                outdated.unlink()
+
+
+def _opened(path: Path) -> BinaryIO:
+    try:
+        return patiently(lambda: path.open("rb"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
 def _agree(before: np.ndarray, now: np.ndarray) -> bool:
@@ -103,7 +125,7 @@ def open_checkpoint(
     """Claim a folder for a run, or check that it is this run's. Returns its jobs' checkpoints."""
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
-    folder = Path(folder).expanduser()
+    folder = user_path(folder)
     path, expected = folder / _DESCRIPTION, json.loads(json.dumps(description))
     if path.exists():
         _require_same(path, expected)
@@ -122,8 +144,10 @@ def open_checkpoint(
 
 
 def _require_same(path: Path, expected: dict[str, Any]) -> None:
+    file = _opened(path)
     try:
-        stored = json.loads(path.read_text())
+        with file:
+            stored = json.load(file)
         version = stored["format"]
         found = dict(stored["run"]) if version == FORMAT_VERSION else {}
     except (OSError, ValueError, KeyError, TypeError) as error:

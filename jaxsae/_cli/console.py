@@ -6,19 +6,22 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 import jaxsae
+from jaxsae._atomic import KeptElsewhereError, user_path
 from jaxsae._errors import InputError, JaxsaeWarning
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _BAD_INPUT = 2
+_kept_elsewhere: list[KeptElsewhereError] = []  # by the running command
 
 
 def say(text: str) -> None:
@@ -45,27 +48,44 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def command(**arguments: Any) -> None:
+        from jaxsae._sentinels import each_column_once
+
+        errors: list[InputError] = []
+        _kept_elsewhere.clear()
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), each_column_once():
                 warnings.simplefilter("always", JaxsaeWarning)
                 warnings.showwarning = show_warning
                 function(**arguments)
         except InputError as error:
-            say(f"Error: {in_flags(str(error), options)}")
-            raise typer.Exit(_BAD_INPUT) from None
+            errors.append(error)
+        if errors := [*_kept_elsewhere, *errors]:
+            say("\n".join(f"Error: {in_flags(str(it), options)}" for it in errors))
+            raise typer.Exit(_BAD_INPUT)
 
     return command
+
+
+@contextmanager
+def _going_on_if_held() -> Iterator[None]:
+    """One file that is open in Excel must not cost the command's other results."""
+    try:
+        yield
+    except KeptElsewhereError as error:
+        _kept_elsewhere.append(error)
 
 
 def require_writable(out: Path | None, *inputs: Path | None) -> None:
     """Refuse a bad destination before a long run, not after it."""
     if out is None:
         return
+    out = user_path(out)
+    sources = [user_path(path) for path in inputs if path is not None]
     if out.is_dir():
         raise InputError(f"Cannot write {out}: it is a folder.")
     if not out.exists() and not os.access(out.parent, os.W_OK):
         raise InputError(f"Cannot write {out}: {out.parent} is not a writable folder.")
-    if out.is_file() and any(path and path.exists() and out.samefile(path) for path in inputs):
+    if out.is_file() and any(path.exists() and out.samefile(path) for path in sources):
         raise InputError(f"{out} is an input file, and would be overwritten. Choose another name.")
 
 
@@ -82,8 +102,9 @@ def require_destinations(out: Path | None, report: Path | None, *inputs: Path | 
 
 def write_report(result: Any, path: Path | None, **options: Any) -> None:
     if path is not None:
-        jaxsae.report(result, path, **options)
-        say(f"Wrote the report to {path}")
+        with _going_on_if_held():
+            jaxsae.report(result, path, **options)
+            say(f"Wrote the report to {path}")
 
 
 def emit(table: "pd.DataFrame", out: Path | None) -> None:
@@ -92,5 +113,6 @@ def emit(table: "pd.DataFrame", out: Path | None) -> None:
     if out is None:
         write_text(table, sys.stdout)
     else:
-        write_table(table, out)
-        say(f"Wrote {len(table):,} rows to {out}")
+        with _going_on_if_held():
+            write_table(table, out)
+            say(f"Wrote {len(table):,} rows to {out}")

@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import jaxsae
+from jaxsae._atomic import user_path
 from jaxsae._cli import options as shared
 from jaxsae._cli.console import emit, require_destinations, require_writable, write_report
 from jaxsae._cli.study_file import read_study
@@ -28,6 +29,7 @@ def simulate(
     arguments, data_files = read_study(study)
     if checkpoint is not None:
         arguments["checkpoint"] = checkpoint
+    out = None if out is None else user_path(out)
     is_folder = out is not None and (out.is_dir() or not out.suffix[1:].isalpha())
     if out is None or not is_folder:
         require_destinations(out, report, study, *data_files)
