@@ -1,13 +1,14 @@
 """Files are read exactly or refused, and written whole or not at all."""
 
+import csv
 import datetime
-import gzip
 import io
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
@@ -45,6 +46,16 @@ def read(tmp_path):
         "id;name;y\n01001;Doña Ana;1.234,5\nNA;B;.\n1E5;C;\u22120,25\n",
         "Table 1, 2019\nRates,,\n\n" + TEXT + "\nProvisional\nSource: a survey, 2019\n",
         TEXT + "Bron: CBS,,\n",
+        TEXT + "#2024 edition,,\n",
+        "Table 1, by county, 2019\n" + TEXT,
+        "Poverty, by county, in percent\n\n" + TEXT,
+        '"id","name","y"\n"1","01001","Doña Ana",1234.5\n"2","NA","B",NA\n"3","1E5","C",-0.25\n',
+        '"id" "name" "y"\n"1" "01001" "Doña Ana" 1234.5\n"2" "NA" "B" NA\n"3" "1E5" "C" -0.25\n',
+        "id\tname\ty\n1\t01001\tDoña Ana\t1234.5\n2\tNA\tB\tNA\n3\t1E5\tC\t-0.25\n",
+        "id     name           y\n01001  Doña Ana  1234.5\nNA     B\n1E5    C          -0.25\n",
+        "     id     name      y\n1 01001 Doña Ana 1234.5\n2    NA        B     NA\n"
+        "3   1E5        C  -0.25\n",
+        'Rates\n\n id name y\n---- ----\n01001 "Doña Ana"  1234.5\n NA B .\n1E5 C -0.25\n',
     ],
     ids=lambda _: "",
 )
@@ -140,12 +151,13 @@ def test_declared_missing_codes(read):
         (b"id,y\n1,2\n3\n", "Line 3.*1 field,"),
         (b"id,y\n1,2,3\n", "Line 2.*3 fields"),
         (b'id,y\n"1,2\n3,4\n', "Line 2.*quotes"),
-        (b"id,y,y\n1,2,3\n", "several columns named 'y'"),
+        (b"id,y,id\n1,2,3\n", "several columns named 'id'"),
         (b"id,y\n1,2\nid,y\n3,4\n", "stacks 2 tables"),
         (b"id,y\n1,\x002\n", "binary"),
         (b"PK\x03\x04", "Excel"),
         (b"PAR1\x15", "Parquet"),
-        (gzip.compress(b"id,y\n1,2\n", mtime=0), "gzip"),
+        (b"%PDF-1.7", "PDF"),
+        (b"id,y\n1,2,5\n2,3,5\n", "Cannot find the header"),
         (b"ids,y\n1,2\n", "Did you mean 'ids'"),
     ],
 )
@@ -298,6 +310,101 @@ def test_a_failed_write_keeps_the_earlier_file(tmp_path, suffix):
         write_table(pd.DataFrame({"y": [1, Unprintable()]}), path)
     assert path.read_text() == "earlier"
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_short_footer_of_a_double_spaced_file(read):
+    with pytest.warns(JaxsaeWarning, match="'Provisional'.* skipped as notes"):
+        assert_frame_equal(read((TEXT + "Provisional,,\n").replace("\n", "\n\n")), CLEAN)
+
+
+def test_a_first_row_of_words_is_not_taken_for_the_header(read):
+    found = read("Area name,Poverty rate\nA,suppressed\nB,1\nC,2\n")
+    assert list(found["Area name"]) == ["A", "B", "C"]
+
+
+def test_aligned_columns_with_decimal_commas(read):
+    assert list(read("id    y   z\na   1,5 2,5\nb  10,5 3,5\n").y) == [1.5, 10.5]
+
+
+def test_row_names_that_are_labels_are_kept(read):
+    expected = pd.DataFrame({"Unnamed: 0": ["a", "b"], "x": [1, 3], "y": [2, 4]})
+    assert_frame_equal(read('"x"\t"y"\n"a"\t1\t2\n"b"\t3\t4\n'), expected)
+    with pytest.warns(JaxsaeWarning, match="one name too few"):
+        assert_frame_equal(read("x\ty\na\t1\t2\nb\t3\t4\n"), expected)
+
+
+def test_flags_are_counted(read):
+    with pytest.warns(JaxsaeWarning, match="flags on 4 .*2 'u'") as caught:
+        found = read("id\ty\tz\tw\n1 b\t1.5 u\t: c\t5 m\n2\t2 bp\t3 u\t6 m\n", text_columns="id")
+    assert len(caught) == 1
+    assert_array_equal(found[["y", "z"]], [[1.5, np.nan], [2, 3]])
+    assert (found.id[0], found.w[0]) == ("1 b", "5 m")
+
+
+def test_a_star_is_missing_only_among_numbers(read):
+    found = read("id,y,p\na,*,*\nb,2,**\n")
+    assert_array_equal(found.y, [np.nan, 2])
+    assert list(found.p) == ["*", "**"]
+
+
+def test_codes_for_a_missing_value_get_one_warning(read, tmp_path):
+    text = "id,y,x\na,1.5,-999\nb,9999,3\nc,2,4\n"
+    with pytest.warns(JaxsaeWarning, match="9999 in 'y'; -999 in 'x'.*missing=") as caught:
+        table = read(text)
+    assert len(caught) == 1
+    assert read(text, missing=[-999, 9999]).isna().sum().sum() == 2
+    write_table(table, path := tmp_path / "rows.parquet")
+    with pytest.warns(JaxsaeWarning, match="column: -999 in 'x'"):
+        read_table(path, missing=9999)
+
+
+def test_repeated_names_are_kept_and_joined(read):
+    other = pd.DataFrame([["a", 5, 6, 7]], columns=["id", "low", "x", "x"])
+    with pytest.warns(JaxsaeWarning, match="'low'.*left out"):
+        found = read("id,low,low\na,1,2\n", covariates=other, on="id")
+    assert (list(found), list(found.iloc[0])) == (["id", "low", "low", "x", "x"], ["a", 1, 2, 6, 7])
+    for text in ("id,x\na,6\n", "id,x,x\na,6,6\n"):
+        with pytest.raises(InputError, match="several columns named 'x'"):
+            read(text, covariates=other, on=["id", "x"])
+
+
+@pytest.mark.parametrize(
+    "dtype",
+    [
+        *[
+            object,
+            "string",
+            "category",
+            pd.ArrowDtype(pa.string()),
+            pd.ArrowDtype(pa.large_string()),
+        ],
+        pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string())),
+    ],
+)
+@pytest.mark.parametrize("suffix", ["csv", "tsv"])
+def test_no_delimiter_lays_a_formula_bare(tmp_path, dtype, suffix):
+    labels = ["=1+1", "a;=1+1", "a\t@b", "a,=1", "a\n=1", "a;'=1", 'a;"=1']
+    rows = pd.DataFrame({"x;=id": pd.Series(labels, dtype=dtype), "=y": 0.5})
+    write_table(rows, path := tmp_path / f"rows.{suffix}")
+    for delimiter in ",;\t":
+        cells = [
+            it
+            for row in csv.reader(io.StringIO(path.read_text()), delimiter=delimiter)
+            for it in row
+        ]
+        assert not [cell for cell in cells if cell.startswith(("=", "@"))]
+    assert read_table(path).to_dict("list") == {"x;=id": labels, "=y": [0.5] * 7}
+
+
+def test_other_spellings_of_the_clean_file(shared):
+    clean = read_table(shared / "inputs" / "clean.csv")
+    for name in ("clean.csv.gz", "clean.rds", "row_names.txt", "spaces.txt"):
+        assert_frame_equal(read_table(shared / "inputs" / name), clean)
+
+
+def test_real_data_has_no_codes_for_a_missing_value(shared, recwarn):
+    assert all(len(read_table(path)) for path in (shared / "data").glob("*.csv"))
+    assert not [it for it in recwarn if "missing=" in str(it.message)]
 
 
 def test_the_county_file(shared):

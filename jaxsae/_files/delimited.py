@@ -8,9 +8,11 @@ from collections.abc import Iterator
 from itertools import islice
 
 from jaxsae._errors import InputError
+from jaxsae._files.aligned import looks_aligned, split_aligned
 from jaxsae._files.grid import Row
 from jaxsae._files.limits import require_within
 
+ALIGNED = "  "  # stands for any run of spaces
 _DELIMITERS = "\t;|,"  # the comma loses a tie, since it also occurs inside numbers
 _DECLARED = re.compile(r'"?sep=(.)"?[,;]*(?=[\r\n])', re.IGNORECASE)
 
@@ -24,6 +26,9 @@ def prepare_text(text: str, delimiter: str | None, path: object) -> tuple[str, s
         text, delimiter = text[declared.end() :], delimiter or declared[1]
     delimiter = _checked(delimiter) if delimiter is not None else _detect(text[:500_000], path)
     require_within(path, max(text.count("\n"), text.count("\r")) - 1, "rows")
+    if delimiter == ALIGNED:
+        require_within(path, sum(1 for _ in re.finditer(" +", text)), "cells of text")
+        return text, delimiter
     require_within(path, text.count(delimiter), "cells of text")
     # The csv module allows spaces before an opening quote, but not after a closing one.
     padding = f" +(?={re.escape(delimiter)}|\r|$)"
@@ -42,12 +47,18 @@ def _checked(delimiter: str) -> str:
 def _detect(head: str, path: object) -> str:
     """The delimiter that splits most lines into one same number of fields."""
     agreeing = {delimiter: _agreeing_lines(head, delimiter) for delimiter in _DELIMITERS}
-    if not any(agreeing.values()):
+    best = max(agreeing, key=agreeing.__getitem__)
+    first_line = re.split(r"[\r\n]", re.sub(r'"[^"]*"', "", head).lstrip(), maxsplit=1)[0]
+    # Commas may be in the numbers, or in a title, of a table that is aligned by spaces.
+    is_rare = agreeing[best] < 2
+    if (is_rare or best not in first_line) and looks_aligned(head, every_line=not is_rare):
+        return ALIGNED
+    if not agreeing[best]:
         raise InputError(
-            f"{path} has no columns separated by commas, semicolons or tabs. "
+            f"{path} has no columns separated by commas, semicolons, tabs or spaces. "
             "Name what separates them with delimiter=."
         )
-    return max(agreeing, key=agreeing.__getitem__)
+    return best
 
 
 def _agreeing_lines(head: str, delimiter: str) -> int:
@@ -58,6 +69,9 @@ def _agreeing_lines(head: str, delimiter: str) -> int:
 
 def split_text(text: str, delimiter: str, path: object) -> Iterator[Row]:
     """The rows that are not blank."""
+    if delimiter == ALIGNED:
+        yield from split_aligned(text)
+        return
     source = io.StringIO(text, newline="")
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 1

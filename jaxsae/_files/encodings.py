@@ -27,7 +27,8 @@ def decode(data: bytes, encoding: str | None, path: object) -> str:
         try:
             return data.decode("utf-8")
         except UnicodeDecodeError as error:
-            encoding = encoding or _code_page(data, error.start, path)
+            line = data.count(b"\n", 0, error.start) + 1
+            encoding = encoding or _code_page(data, error.start, f"line {line}", path)
     # Latin-1 decodes anything, so that a binary file gets its own message.
     text = _decode_as(data, known or encoding or _wide_encoding(data[:4000]) or "latin-1", path)
     if "\0" in text:
@@ -39,31 +40,44 @@ def decode(data: bytes, encoding: str | None, path: object) -> str:
     return text
 
 
-def _decode_as(data: bytes, encoding: str, path: object) -> str:
+def decode_labels(labels: list[bytes], encoding: str | None, path: object) -> list[str]:
+    """The strings of a binary file, by the same rules."""
+    data = b"\n".join(labels)
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError as error:
+        encoding = encoding or _code_page(data, error.start, None, path)
+    else:
+        encoding = "utf-8"
+    return [_decode_as(label, encoding, path, is_label=True) for label in labels]
+
+
+def _decode_as(data: bytes, encoding: str, path: object, *, is_label: bool = False) -> str:
     try:
         return data.decode(encoding)
-    except (LookupError, TypeError):
-        raise InputError(f"encoding= must be a name such as cp1252, not {encoding!r}.") from None
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
+        place = f"The text {data.decode('ascii', 'replace')!r}" if is_label else f"Line {line}"
         raise InputError(
-            f"Line {line} of {path} is not valid {encoding}. Check encoding= or save it as UTF-8."
+            f"{place} of {path} is not valid {encoding}. Check encoding= or save it as UTF-8."
         ) from None
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"encoding= must be a name such as cp1252, not {encoding!r}.") from None
 
 
-def _code_page(data: bytes, first_invalid: int, path: object) -> str:
+def _code_page(data: bytes, first_invalid: int, line: str | None, path: object) -> str:
     words = list(dict.fromkeys(_LEGACY_WORD.findall(data)))
-    line = data.count(b"\n", 0, first_invalid) + 1
     culprit = next(it[0] for it in _LEGACY_WORD.finditer(data) if it.end() > first_invalid)
     western = b" ".join(words).decode("cp1252", errors="replace")
+    see, on = (f" (see {line})", f" on {line}") if line else ("", "")
     if _NOT_WESTERN.search(western):
         raise InputError(
-            f"{path} is not UTF-8 (see line {line}), and does not say which code page it is in. "
+            f"{path} is not UTF-8{see}, and does not say which code page it is in. "
             f"Name it with encoding= or save the file as UTF-8.{_readings(culprit, words)}"
         )
     warn(
         f"{path} is not UTF-8 and was read as Windows-1252, which gives "
-        f"{culprit.decode('cp1252')!r} on line {line}. "
+        f"{culprit.decode('cp1252')!r}{on}. "
         'Confirm this with encoding="cp1252", or name another code page.'
     )
     return "cp1252"
@@ -85,4 +99,4 @@ def _readings(shown_word: bytes, words: list[bytes]) -> str:
         if not match.encoding.startswith("utf"):
             readings.setdefault(shown_word.decode(match.encoding, "replace"), match.encoding)
     shown = [f"{word!r} in {encoding}" for word, encoding in readings.items()][:4]
-    return f" That line has {', '.join(shown)}." if shown else ""
+    return f" It has {', '.join(shown)}." if shown else ""

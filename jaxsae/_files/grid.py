@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise, starmap
+from itertools import pairwise, starmap, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +24,9 @@ _NOTE = re.compile(
 )
 _SENTENCE = re.compile(r"(?:\S+\s+){11}|(?:\S+\s+){3,}\S+\.$")
 _UNIT = re.compile(r"[-%$€£]?|\(.*\)|\[.*\]")
+_TITLE = re.compile(r"(?:tab(?:le|el|elle|leau|la)|figure)\s+\S*\d", re.IGNORECASE)
+_WORD = re.compile(r"(?!(?:NA|N/A|NaN|None|NULL|N|\(X\)|n\.a\.)$)[^\W\d].*", re.IGNORECASE)
+ERROR_VALUE = re.compile(r"#(?:REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!|N/A)|Err:5\d\d")
 _TOTAL = re.compile(r"(?:grand )?(?:total|totaal|totale|insgesamt|sum):?", re.IGNORECASE)
 
 
@@ -73,17 +76,34 @@ def find_header(rows: list[Row], path: object) -> int:
     used = sorted(place for place, times in uses.items() if times > max(len(wide) / 2, 1))
     for start, places in enumerate(filled):
         if len(places) > 1 and set(used[1:]) <= set(places):
+            if _is_title(rows[start : start + _SEARCHED]):
+                continue
             _require_names(rows[start], path)
             return start
     return 0
 
 
-def _numbers(cells: Cells) -> list[str]:
+def _is_title(rows: list[Row]) -> bool:
+    """Whether the first row is a title that happens to fill every column, above their names."""
+    if len(rows) < 3 or numbers_among(names := rows[1][1]) or not all(names[1:]):
+        return False
+    title, body = rows[0][1], [cells for _, cells in rows[2:]]
+    columns = zip(names, zip_longest(*body, fillvalue=""), strict=False)
+    over_numbers = [(name, cells) for name, cells in columns if numbers_among(cells)]
+    words = {name for name, cells in over_numbers if _WORD.fullmatch(name) and name not in cells}
+    if not words or len(words) < len(over_numbers) or len(names) != len(body[0]):
+        return False
+    is_set_apart = _gap(rows[0], rows[1]) > _gap(rows[1], rows[2])
+    is_wordier = len(words) > 1 and len(" ".join(title).split()) > len(" ".join(names).split())
+    return is_set_apart or is_wordier or bool(_TITLE.match(" ".join(title)))
+
+
+def numbers_among(cells: Cells) -> list[str]:
     return [cell for cell in cells if _NUMBER.fullmatch(cell) and not _YEAR.fullmatch(cell)]
 
 
 def _require_names(row: Row, path: object) -> None:
-    if numbers := _numbers(row[1]):
+    if numbers := numbers_among(row[1]):
         raise InputError(
             f"Cannot find the header of {path}: line {row[0]} is the first with a field for every "
             f"column, but holds the number {numbers[0]}. Name every column, or give the header's "
@@ -109,7 +129,8 @@ def _describes_columns(cells: Cells, header: Cells) -> bool:
 def _without_notes(body: list[Row], header: Cells, path: object) -> list[Row]:
     end = _start_of_notes(body, header)
     _warn_of_doubtful_notes(body, end, header, path)
-    return [row for row in body[:end] if not _is_comment(row[1])]
+    numbered = any(cells[0][:1] == "#" and any(cells[1:]) for _, cells in body)
+    return [row for row in body[:end] if not _is_comment(row[1], areas_are_numbered=numbered)]
 
 
 def _start_of_notes(body: list[Row], header: Cells) -> int:
@@ -118,11 +139,18 @@ def _start_of_notes(body: list[Row], header: Cells) -> int:
     while tail and _could_be_note(body[tail - 1][1], header):
         tail -= 1
     spacing = min(starmap(_gap, pairwise(body[: min(tail, _SEARCHED)])), default=0)
+    # Where every row follows a gap, only its label tells a short note from an area.
+    by_label = spacing > 0 and all(_has_code(cells) for _, cells in body[:tail])
     for place in range(tail, len(body)):
         after_gap = place > 0 and _gap(body[place - 1], body[place]) > spacing
-        if after_gap or _is_note(body[place][1], header):
+        is_prose = by_label and not _has_code(body[place][1])
+        if after_gap or is_prose or _is_note(body[place][1], header):
             return place
     return len(body)
+
+
+def _has_code(cells: Cells) -> bool:
+    return " " not in cells[0] and (cells[0].isupper() or any(map(str.isdigit, cells[0])))
 
 
 def _gap(above: Row, below: Row) -> int:
@@ -145,12 +173,14 @@ def _warn_of_doubtful_notes(body: list[Row], start: int, header: Cells, path: ob
             return
 
 
-def _is_comment(cells: Cells) -> bool:
-    return cells[0][:1] == "#" and not cells[0][1:2].isdigit() and not any(cells[1:])
+def _is_comment(cells: Cells, *, areas_are_numbered: bool) -> bool:
+    if cells[0][:1] != "#" or any(cells[1:]) or ERROR_VALUE.fullmatch(cells[0]):
+        return False
+    return not cells[0][1:2].isdigit() or (" " in cells[0] and not areas_are_numbered)
 
 
 def _could_be_note(cells: Cells, header: Cells) -> bool:
-    if _numbers(cells):
+    if numbers_among(cells) or ERROR_VALUE.fullmatch(cells[0]):
         return False
     filled = len(_filled(cells))
     return filled == 1 or (_is_note(cells, header) and filled != len(_filled(header)))

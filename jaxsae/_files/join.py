@@ -1,5 +1,7 @@
 """Adding the columns of a second table, by area."""
 
+from collections import defaultdict
+
 import pandas as pd
 
 from jaxsae._errors import InputError, warn
@@ -11,8 +13,8 @@ from jaxsae._tables.messages import name_labels, name_rows
 def join(table: pd.DataFrame, other: pd.DataFrame, on: list[str], source: str) -> pd.DataFrame:
     """Keeps the rows of `table`, in order. Keys after the first count if `other` has them."""
     header = checked_header(respelled(list(other.columns), on), on[:1], source)
-    other = other.set_axis(header, axis=1)
     keys = [key for key in dict.fromkeys(on) if key in header]
+    other = other.set_axis(checked_header(header, keys, source), axis=1)
     ours, theirs = (it[keys].apply(as_text) for it in (table, other))
     if (repeated := theirs.duplicated().to_numpy()).any():
         raise InputError(
@@ -45,14 +47,18 @@ def _report_unmatched(
 
 
 def _without_repeats(added: pd.DataFrame, table: pd.DataFrame, source: str) -> pd.DataFrame:
-    own = {fold(name): name for name in table.columns}
-    repeats = [name for name in added.columns if fold(name) in own]
-    if differing := [it for it in repeats if not _agree(added[it], table[own[fold(it)]])]:
+    """A name that is spelt otherwise, over other values, is another column."""
+    own = defaultdict(list)
+    for name, column in table.items():
+        own[fold(name)].append(column)
+    is_new = [not any(_agree(it, rival) for rival in own[fold(name)]) for name, it in added.items()]
+    added = added.loc[:, is_new]
+    if differing := [name for name in added.columns.unique() if name in table]:
         warn(
             f"Column {name_labels(differing)} of {source} is left out, since the table has one "
             "of that name with other values. Rename it to use it."
         )
-    return added.drop(columns=repeats)
+    return added.drop(columns=differing)
 
 
 def _agree(added: pd.Series, own: pd.Series) -> bool:

@@ -17,3 +17,8 @@ def require_within(path: object, size: int, unit: str) -> None:
             f"{path} has more than {LIMITS[unit]:,} {unit}, which is the limit. "
             "Keep only the rows and columns that the model needs."
         )
+
+
+def require_small(rows: int, columns: int, path: object) -> None:
+    require_within(path, rows, "rows")
+    require_within(path, rows * columns, "cells")

@@ -1,13 +1,12 @@
 """Column names that differ from the wanted ones only in letter case, spaces or underscores."""
 
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable
 
 import pandas as pd
 
 from jaxsae._errors import InputError
-from jaxsae._tables.messages import name_labels, unknown_column
+from jaxsae._tables.messages import show, unknown_column
 
 
 def tidy_name(name: object) -> str:
@@ -40,10 +39,11 @@ def index_as_columns(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def checked_header(header: list[str], needed: list[str], path: object) -> list[str]:
-    if repeated := [name for name, times in Counter(header).items() if times > 1]:
-        raise InputError(f"{path} has several columns named {name_labels(repeated)}. Rename them.")
+    """A name may be repeated unless it is needed; a model refuses the others if it uses them."""
     header = respelled(header, needed)
     for name in needed:
         if name not in header:
             raise unknown_column(name, header, f"the options for {path}")
+        if header.count(name) > 1:
+            raise InputError(f"{path} has several columns named {show(name)}. Rename them.")
     return header

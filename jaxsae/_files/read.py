@@ -9,26 +9,28 @@ from typing import Any
 
 import pandas as pd
 
+from jaxsae._atomic import user_path
 from jaxsae._errors import InputError
-from jaxsae._files import typed
-from jaxsae._files.delimited import prepare_text, split_text
+from jaxsae._files import opendocument, r_data, statistical, typed
+from jaxsae._files.archives import ZIP, Contents, unpack, zipped_workbook
+from jaxsae._files.calamine import split_sheet
+from jaxsae._files.delimited import ALIGNED, prepare_text, split_text
 from jaxsae._files.encodings import decode
-from jaxsae._files.grid import Grid, find_table
+from jaxsae._files.formulas import unguarded
+from jaxsae._files.grid import Grid, Row, find_table
 from jaxsae._files.join import join
 from jaxsae._files.limits import LIMITS, require_within
-from jaxsae._files.names import checked_header, index_as_columns, respell
+from jaxsae._files.names import checked_header, index_as_columns
 from jaxsae._files.regular import regular_table
+from jaxsae._files.row_names import align_header
 from jaxsae._files.values import Conventions, convert
-from jaxsae._files.workbook import split_workbook
-from jaxsae._files.write import unguarded
-from jaxsae._tables.columns import Columns
-from jaxsae._tables.messages import require_choice, require_count, unknown_column
+from jaxsae._files.xlsx import split_xlsx
+from jaxsae._sentinels import warn_of_codes
+from jaxsae._tables.columns import Columns, parse_numbers
+from jaxsae._tables.messages import require_choice, require_count
 
-_UNREAD = {
-    b"\xd0\xcf\x11\xe0": "an old (xls) or password-protected Excel workbook. Save it as plain xlsx",
-    b"\x1f\x8b": "a gzip archive. Unpack it",
-    b"%PDF": "a PDF document. Save its table as CSV or xlsx",
-}
+_OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 
 
 def read_table(
@@ -45,13 +47,13 @@ def read_table(
     covariates: str | os.PathLike[str] | pd.DataFrame | None = None,
     on: str | Iterable[str] = (),
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, xlsx, Parquet, Stata, SPSS or SAS file as it was saved.
+    """Read a text, Excel, ods, Parquet, R, Stata, SPSS or SAS file as it was saved, zipped or not.
 
     Titles, empty rows and footnotes are skipped, and codes such as 01001 stay text. What the file
     leaves in doubt raises an `InputError` that names the option to give.
 
     Args:
-        sheet: a workbook's sheet, by name or by number from 1.
+        sheet: a workbook's sheet, an archive's file or R's data frame, by name or number from 1.
         encoding: the code page of a file that is not Unicode, such as "cp1250".
         delimiter: the character between fields, or "tab".
         decimal: the decimal mark, "." or ",".
@@ -72,11 +74,11 @@ def read_table(
     _check_options(decimal, date_order, header_row)
     rules = Conventions([*_listed(text_columns), *keys[:1]], codes, decimal, date_order)
     table = _read(path, rules, sheet, encoding, delimiter, header_row)
+    numeric = ((name, it) for name, it in table.items() if it.dtype.kind in "fiu")
+    warn_of_codes(((name, parse_numbers(it)) for name, it in numeric), path)
     if covariates is None:
         return table
-    table = respell(table, keys)
-    if absent := [key for key in keys if key not in table]:
-        raise unknown_column(absent[0], table.columns, f"the options for {path}")
+    table = table.set_axis(checked_header(list(table.columns), keys, path), axis=1)
     if not isinstance(covariates, str | os.PathLike):
         return join(table, _as_pandas(covariates), keys, "the covariate table")
     shared = {"encoding": encoding, "missing": codes, "decimal": decimal, "date_order": date_order}
@@ -123,20 +125,34 @@ def _read(
     header_row: int | None,
 ) -> pd.DataFrame:
     data = _read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        with _reading(path, "an Excel workbook"):
-            rows, delimiter = split_workbook(data, sheet, path), None
+    with _reading(path, "an Excel workbook or an archive"):
+        contents = unpack(data, Path(path).name, sheet, path)
+    if contents.data.startswith(b"%PDF"):
+        raise InputError(f"{path} is a PDF document. Save its table as CSV or xlsx.")
+    if contents.data.startswith((ZIP, _OLD_OFFICE)):
+        with _reading(path, "an Excel or OpenDocument workbook"):
+            rows, delimiter = _split_workbook(contents, path), None
         grid = find_table(rows, header_row, path)
-    elif sheet is not None:
-        raise InputError(f"{path} is not a workbook, so it takes no sheet=.")
-    elif (table := _read_typed(data, encoding, path)) is not None:
+    elif (table := _read_typed(contents, encoding, path)) is not None:
         return typed.tidy(table, rules, path)
     else:
-        text, delimiter = prepare_text(decode(data, encoding, path), delimiter, path)
+        text, delimiter = prepare_text(decode(contents.data, encoding, path), delimiter, path)
         grid = _text_grid(text, delimiter, header_row, rules, path)
-        grid = grid._replace(header=list(map(unguarded, grid.header)))
+        grid = grid._replace(header=[unguarded(name, delimiter) for name in grid.header])
     header = checked_header(grid.header, list(rules.text_columns), path)
     return convert(grid._replace(header=header), rules, delimiter, path)
+
+
+def _split_workbook(contents: Contents, path: object) -> list[Row]:
+    data, _, sheet = contents
+    kind = zipped_workbook(data) if data.startswith(ZIP) else "xls"
+    if kind == "xlsx":
+        return split_xlsx(data, sheet, path)
+    if kind == "xlsb" or (kind == "xls" and _ENCRYPTED in data):
+        raise InputError(
+            f"{path} is a binary or password-protected workbook. Save it as plain xlsx."
+        )
+    return split_sheet(data, opendocument.survey(data, path) if kind == "ods" else {}, sheet, path)
 
 
 def _text_grid(
@@ -144,21 +160,26 @@ def _text_grid(
 ) -> Grid:
     rows = split_text(text, delimiter, path)
     head = list(islice(rows, 200))
-    may_be_plain = header_row is None and rules.decimal != ","
+    may_be_plain = header_row is None and rules.decimal != "," and delimiter != ALIGNED
     if may_be_plain and (grid := regular_table(text, head, delimiter, rules.text_columns, path)):
         return grid
-    return find_table([*head, *rows], header_row, path)
+    table = [row for row in (*head, *rows) if row[0] >= (header_row or 1)] or head
+    return find_table(align_header(table, text, delimiter, path), header_row, path)
 
 
-def _read_typed(
-    data: bytes, encoding: str | None, path: str | os.PathLike[str]
-) -> pd.DataFrame | None:
+def _read_typed(contents: Contents, encoding: str | None, path: object) -> pd.DataFrame | None:
+    data, suffix, sheet = contents
+    if r_data.SIGNATURE.match(data):
+        with _reading(path, "a file of R"):
+            return r_data.read_r(data, sheet, encoding, path)
+    if sheet is not None:
+        raise InputError(f"{path} is not a workbook, so it takes no sheet=.")
     if data.startswith(b"PAR1\x15"):
         with _reading(path, "Parquet"):
             return typed.read_parquet(data, path)
-    if (suffix := Path(path).suffix.lower()) in typed.STATISTICAL:
+    if suffix in statistical.READERS:
         with _reading(path, f"a {suffix} file"):
-            return typed.read_statistical(data, suffix, encoding, path)
+            return statistical.read_statistical(data, suffix, encoding, path)
     return None
 
 
@@ -166,16 +187,13 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file, not a {type(path).__name__}.")
     try:
-        with Path(path).expanduser().open("rb") as file:
+        with user_path(path).open("rb") as file:
             size = os.fstat(file.fileno()).st_size
             require_within(path, size, "bytes")
             data = file.read(size or LIMITS["bytes"] + 1)  # a pipe has no size
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     require_within(path, len(data), "bytes")
-    for signature, kind in _UNREAD.items():
-        if data.startswith(signature):
-            raise InputError(f"{path} is {kind}.")
     return data
 
 
@@ -183,7 +201,7 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
 def _reading(path: object, kind: str) -> Iterator[None]:
     try:
         yield
-    except (InputError, ImportError):
+    except (InputError, ImportError, Warning, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # a damaged file can make its library raise anything
+    except BaseException as error:  # a damaged file can make its library raise anything, or panic
         raise InputError(f"Cannot read {path} as {kind}: {error}") from error

@@ -2,8 +2,10 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,15 @@ import pandas as pd
 
 from jaxsae._errors import InputError
 from jaxsae._files.dates import iso_dates
-from jaxsae._files.grid import Grid
+from jaxsae._files.flags import split_flags, warn_of_flags
+from jaxsae._files.formulas import unguarded
+from jaxsae._files.grid import ERROR_VALUE, Grid
 from jaxsae._files.numbers import Stored, decimal_marks, to_floats
-from jaxsae._files.write import unguarded
 
 _NEVER_A_LABEL = frozenset(["", ".", "NaN", "nan", "N/A", "n/a", "#N/A", "NULL", "(X)"])
 _NOT_A_NUMBER = _NEVER_A_LABEL | {
     *["NA", "na", "n.a.", "null", "None", "N", "-", "\u2013", "\u2014"],
-    *["..", "...", "…", ":", "**", "***"],
+    *["..", "...", "…", ":", "*", "**", "***"],
 }
 _CONTROLLED = "*****"  # the Census Bureau's margin of an estimate without sampling error
 _CODE = re.compile(r"[A-Z_.-]+|\S*\d\S*")
@@ -49,6 +52,7 @@ class _Column:
     cells: list[str]
     given: list[str]  # the cells that do not mark a missing number
     marks: str
+    flags: Counter[str] = field(default_factory=Counter)
 
     @property
     def has_decimals(self) -> bool:
@@ -57,20 +61,29 @@ class _Column:
 
 def convert(grid: Grid, rules: Conventions, delimiter: str | None, path: object) -> pd.DataFrame:
     census = "GEO_ID" in map(str.upper, grid.header)
-    named = list(zip(grid.header, grid.columns, strict=True))
-    columns = [_survey(name, it, rules, census) for name, it in named if isinstance(it, list)]
-    values = {name: _without_codes(it, rules) for name, it in named if not isinstance(it, list)}
-    shown = {column.marks for column in columns if column.has_decimals}
+    columns = {
+        place: _survey(grid.header[place], it, rules, census)
+        for place, it in enumerate(grid.columns)
+        if isinstance(it, list)
+    }
+    values = {
+        place: _without_codes(it, rules)
+        for place, it in enumerate(grid.columns)
+        if place not in columns
+    }
+    shown = {column.marks for column in columns.values() if column.has_decimals}
     shown |= {"." for numbers in values.values() if (numbers % 1 > 0).any()}
     decimal = rules.decimal or (shown.pop() if len(shown) == 1 else None)
-    for column in columns:
+    for place, column in columns.items():
         if column.marks:
             mark = column.marks if column.has_decimals else decimal
             mark = mark or _default_mark(column, grid, delimiter, path)
-            values[column.name] = _numbers(column, mark, rules)
+            values[place] = _numbers(column, mark, rules)
         else:
-            values[column.name] = _labels(column, rules, path, guarded=delimiter is not None)
-    return pd.DataFrame({name: values[name] for name in grid.header})
+            _refuse_error_values(column, place, grid, rules, path)
+            values[place] = _labels(column, rules, delimiter, path)
+    warn_of_flags(sum((column.flags for column in columns.values()), Counter()), path)
+    return pd.DataFrame(dict(sorted(values.items()))).set_axis(grid.header, axis=1)
 
 
 def _survey(name: str, cells: list[str], rules: Conventions, census: bool) -> _Column:
@@ -78,14 +91,43 @@ def _survey(name: str, cells: list[str], rules: Conventions, census: bool) -> _C
         return _Column(name, cells, cells, "")
     if (census or re.search(r"(?i:moe|margin)|\dM$", name)) and _CONTROLLED in cells:
         cells = ["0" if cell == _CONTROLLED else cell for cell in cells]
+    column = _as_numbers(name, cells, rules)
+    if not column.given and (
+        ("N" in cells and not census) or "*" in set(cells) - rules.missing_text
+    ):
+        return _Column(name, cells, cells, "")  # yes or no without a yes; stars of significance
+    if column.marks or not re.match(r"[-+:\d]", column.given[0]):
+        return column
+    bare, flags = split_flags(cells)
+    if flags and (unflagged := _as_numbers(name, bare, rules)).marks:
+        return replace(unflagged, flags=flags)
+    return column
+
+
+def _as_numbers(name: str, cells: list[str], rules: Conventions) -> _Column:
     absent = _NOT_A_NUMBER | rules.missing_text
     given = [cell for cell in cells if cell not in absent]
-    if not given and not census and "N" in cells:  # a yes-or-no column without a yes
-        return _Column(name, cells, cells, "")
     marks = decimal_marks(given)
     if rules.decimal is not None and rules.decimal not in marks:
         marks = ""
     return _Column(name, cells, given, marks)
+
+
+def _refuse_error_values(
+    column: _Column, place: int, grid: Grid, rules: Conventions, path: object
+) -> None:
+    """As a label, #REF! would be an area or a level. Among numbers, a model names it."""
+    errors = {it for it in set(column.given) if ERROR_VALUE.fullmatch(it)}
+    if not errors:
+        return
+    is_key = column.name in rules.text_columns
+    if is_key or place == 0 or not decimal_marks([it for it in column.given if it not in errors]):
+        row = next(row for row, cell in enumerate(column.cells) if cell in errors)
+        remedy = "" if is_key else ", or name it with missing="
+        raise InputError(
+            f"Column {column.name!r} of {path} has the spreadsheet error {column.cells[row]} on "
+            f"line {grid.lines[row]}, in place of a label. Correct the cell{remedy}."
+        )
 
 
 def _default_mark(column: _Column, grid: Grid, delimiter: str | None, path: object) -> str:
@@ -118,14 +160,14 @@ def _without_codes(numbers: Any, rules: Conventions) -> Any:
     return np.where(coded, np.nan, numbers) if coded.any() else numbers
 
 
-def _labels(column: _Column, rules: Conventions, path: object, *, guarded: bool) -> Any:
+def _labels(column: _Column, rules: Conventions, delimiter: str | None, path: object) -> Any:
     distinct = dict.fromkeys(column.cells)
     is_key = column.name in rules.text_columns
     absent = {""} if is_key else _NEVER_A_LABEL | rules.missing_text
     if not is_key and "NA" in distinct and not all(map(_CODE.fullmatch, column.given)):
         absent = absent | {"NA"}
     labels = [label for label in distinct if label not in absent]
-    restore = unguarded if guarded else str
+    restore = partial(unguarded, delimiter=delimiter) if delimiter else str
     spelling = {it: unicodedata.normalize("NFC", restore(it.replace("\xa0", " "))) for it in labels}
     if not is_key:
         if all(label.lower() in ("true", "false") for label in distinct):

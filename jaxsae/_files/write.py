@@ -10,15 +10,14 @@ from typing import Any, TextIO
 import numpy as np
 import pandas as pd
 
-from jaxsae._atomic import replacing
+from jaxsae._atomic import replacing, user_path
 from jaxsae._errors import InputError
+from jaxsae._files.formulas import guarded
 from jaxsae._files.names import index_as_columns
 from jaxsae._tables.messages import name_labels
 
 _SUFFIXES = ".csv", ".tsv", ".xlsx", ".parquet"
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
-# What a spreadsheet would run. A sign before plain words or numbers calls nothing.
-_FORMULA = re.compile(r"'*\s*(?:[=@]|[-+].*[(|!=])", re.DOTALL)
 
 
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
@@ -26,6 +25,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
     A named index is written as columns. No label becomes a formula in a spreadsheet: xlsx cells
     are marked as text, and in CSV such a label gets an apostrophe, which `read_table` removes.
+    If another program keeps the file open, the error names the file that holds the table instead.
     """
     suffix = require_format(path)
     if not isinstance(table, pd.DataFrame):
@@ -45,7 +45,7 @@ def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
 def require_format(path: str | os.PathLike[str]) -> str:
     """The suffix of the format to write. A pipe or a device takes CSV."""
-    target = Path(path).expanduser()
+    target = user_path(path)
     if target.suffix.lower() in _SUFFIXES:
         return target.suffix.lower()
     if target.exists() and not target.is_file():
@@ -54,31 +54,28 @@ def require_format(path: str | os.PathLike[str]) -> str:
 
 
 def write_text(table: pd.DataFrame, file: TextIO, delimiter: str = ",") -> None:
-    guarded = table.rename(columns=_guarded)
-    labels = list(guarded.columns)
+    def guard(value: Any) -> Any:
+        return guarded(value, delimiter) if isinstance(value, str) else value
+
+    safe = table.rename(columns=guard)
+    labels = list(safe.columns)
     for place, dtype in enumerate(table.dtypes):
-        if dtype.kind == "O":
-            column = table.iloc[:, place].astype(object).map(_guarded)
-            guarded.isetitem(place, column.array)
+        if dtype.kind in "OUT":  # Arrow's strings are of kind U
+            column = table.iloc[:, place].astype(object).map(guard)
+            safe.isetitem(place, column.array)
             labels += column.tolist()
-    # The csv module may leave a carriage return unquoted, and readers take it for a line's end.
-    has_return = any(isinstance(label, str) and "\r" in label for label in labels)
-    quoting: Any = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
+    # The csv module leaves these unquoted, and readers take them for a line's or a field's end.
+    is_unclear = any(isinstance(it, str) and ("\r" in it or ";'" in it) for it in labels) or any(
+        re.search(r"[;|\t]", str(name)) for name in safe.columns
+    )
+    quoting: Any = csv.QUOTE_NONNUMERIC if is_unclear else csv.QUOTE_MINIMAL
     try:
-        guarded.to_csv(file, sep=delimiter, index=False, lineterminator="\n", quoting=quoting)
+        safe.to_csv(file, sep=delimiter, index=False, lineterminator="\n", quoting=quoting)
     except UnicodeEncodeError as error:  # standard output has the locale's encoding
         raise InputError(
             f"The output's encoding, {file.encoding}, has no {error.object[error.start]!a}. "
             "Write to a file with --out, or set PYTHONUTF8=1."
         ) from None
-
-
-def _guarded(value: Any) -> Any:
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-
-def unguarded(label: str) -> str:
-    return label[1:] if label[:1] == "'" and _FORMULA.match(label) else label
 
 
 def _write_parquet(table: pd.DataFrame, path: Path) -> None:

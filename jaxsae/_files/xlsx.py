@@ -1,33 +1,56 @@
-"""One sheet of an xlsx workbook as rows of cells."""
+"""One sheet of an xlsx workbook as rows of cells.
 
-import datetime
+openpyxl reads it, since calamine shows no formulas, error values or number formats.
+"""
+
 import io
 import re
 import warnings
 import zipfile
+from collections import defaultdict
 from collections.abc import Iterator
-from itertools import islice
 from typing import Any
 
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
+from jaxsae._files.choice import choose
 from jaxsae._files.grid import Row
 from jaxsae._files.limits import require_within
-from jaxsae._files.numbers import Stored
-from jaxsae._tables.messages import name_labels, show
+from jaxsae._files.sheets import cell_text, holds_table, of_one_width, warn_of_hidden
+
+_STRICT = b"http://purl.oclc.org/ooxml/"
+_STRICT_NAMESPACE = re.compile(re.escape(_STRICT) + rb"(\w+)/")
+_CALCULATE_ON_LOAD = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
+_HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row(?=[^<>]*\shidden=["'](?:1|true))[^<>]*\sr=["'](\d+)""")
+_RECALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it."
 
 
-def split_workbook(data: bytes, sheet: str | int | None, path: object) -> list[Row]:
+def split_xlsx(data: bytes, wanted: str | int | None, path: object) -> list[Row]:
     """The rows that are not blank, all of one width."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        require_within(path, sum(it.file_size for it in archive.infolist()), "bytes when unpacked")
-        if not any(name.endswith("workbook.xml") for name in archive.namelist()):
-            raise InputError(f"{path} is a zip archive but not xlsx. Unpack it, or save as xlsx.")
-    with warnings.catch_warnings():
+    with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
-        rows = list(_rows(data, sheet, path))
-    width = max((len(cells) for _, cells in rows), default=0)
-    require_within(path, width * len(rows), "cells of text")
-    return [(line, cells + ("",) * (width - len(cells))) for line, cells in rows]
+        require_within(path, sum(it.file_size for it in archive.infolist()), "bytes when unpacked")
+        settings = archive.read(
+            next(it for it in archive.namelist() if it.endswith("workbook.xml"))
+        )
+        if _STRICT + b"spreadsheetml" in settings:
+            data = _as_transitional(archive)
+        sheet = _choose(_open(data, results=False).worksheets, wanted, path)
+        formulas: list[Any] = []
+        rows = list(_rows(data, sheet, formulas, path))
+        hidden = set(map(int, _HIDDEN_ROW.findall(archive.read(sheet._worksheet_path))))
+    if _CALCULATE_ON_LOAD.search(settings):
+        _check_placeholders(formulas, path)
+    warn_of_hidden(rows, hidden, path)
+    return of_one_width(rows, path)
+
+
+def _as_transitional(archive: zipfile.ZipFile) -> bytes:
+    """As far as cells go, Strict Open XML is the usual format under other namespaces."""
+    usual = rb"http://schemas.openxmlformats.org/\1/2006/"
+    with zipfile.ZipFile(copy := io.BytesIO(), "w") as rewritten:
+        for name in dict.fromkeys(archive.namelist()):
+            rewritten.writestr(name, _STRICT_NAMESPACE.sub(usual, archive.read(name)))
+    return copy.getvalue()
 
 
 def _open(data: bytes, *, results: bool) -> Any:
@@ -39,8 +62,15 @@ def _open(data: bytes, *, results: bool) -> Any:
     return book
 
 
-def _rows(data: bytes, wanted: str | int | None, path: object) -> Iterator[Row]:
-    sheet = _choose(_open(data, results=False).worksheets, wanted, path)
+def _choose(sheets: list[Any], wanted: str | int | None, path: object) -> Any:
+    by_title = {it.title: it for it in sheets}
+    visible = (it for it in sheets if it.sheet_state == "visible")
+    tables = (it.title for it in visible if holds_table(it.iter_rows(values_only=True)))
+    return by_title[choose(list(by_title), tables, wanted, "sheet", path)]
+
+
+def _rows(data: bytes, sheet: Any, formulas: list[Any], path: object) -> Iterator[Row]:
+    """Adds the saved result of each formula to `formulas`."""
     results: list[Any] = []
     size = 0
     for line, cells in enumerate(sheet.iter_rows(), 1):
@@ -49,46 +79,45 @@ def _rows(data: bytes, wanted: str | int | None, path: object) -> Iterator[Row]:
         shown = cells
         if any(cell.data_type == "f" for cell in cells):
             results = results or list(_open(data, results=True)[sheet.title].iter_rows())
-            _require_results(cells, shown := results[line - 1], path)
+            formulas += _saved_results(cells, shown := results[line - 1], path)
         if any(texts := tuple(map(_text, shown))):
             yield line, texts
 
 
-def _require_results(cells: Any, results: Any, path: object) -> None:
-    for cell, result in zip(cells, results, strict=True):
-        if cell.data_type == "f" and result.value is None and result.data_type == "n":
-            raise InputError(
-                f"Cell {cell.coordinate} of {path} has a formula that was never calculated. "
-                "Open the workbook in a spreadsheet program and save it."
-            )
-
-
-def _choose(sheets: list[Any], wanted: str | int | None, path: object) -> Any:
-    if wanted is None:
-        tables = [it for it in sheets if it.sheet_state == "visible" and _holds_table(it)]
-        if len(tables) > 1:
-            titles = name_labels([it.title for it in tables], limit=20)
-            raise InputError(f"{path} has tables on sheets {titles}. Choose one with sheet=.")
-        return (tables or sheets)[0]
-    by_key = {str(number): it for number, it in enumerate(sheets, 1)}
-    by_key |= {it.title.strip().casefold(): it for it in sheets}
-    if (key := str(wanted).strip().casefold()) not in by_key:
-        titles = name_labels([it.title for it in sheets], limit=20)
-        raise InputError(f"{path} has no sheet {show(wanted)}. Its sheets are {titles}.")
-    return by_key[key]
-
-
-def _holds_table(sheet: Any) -> bool:
-    rows = islice(sheet.iter_rows(values_only=True), 200)
-    return sum(sum(value is not None for value in row) > 1 for row in rows) > 1
-
-
 def _text(cell: Any) -> str:
-    value = cell.value
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ").removesuffix(" 00:00:00")
-    if type(value) is int and re.fullmatch("00+", cell.number_format):
-        return str(value).zfill(len(cell.number_format))  # a code that is shown with its zeros
-    if type(value) in (int, float):
-        return Stored(value)
-    return "" if value is None else str(value).strip()
+    return cell_text(cell.value, cell.number_format if type(cell.value) in (int, float) else "")
+
+
+def _saved_results(cells: Any, results: Any, path: object) -> Iterator[Any]:
+    for cell, result in zip(cells, results, strict=True):
+        if cell.data_type != "f":
+            continue
+        if result.value is None and result.data_type == "n":
+            raise _never_calculated(cell, path)
+        yield result
+
+
+def _check_placeholders(results: list[Any], path: object) -> None:
+    """A program that cannot calculate saves 0, and asks the spreadsheet to do so on loading."""
+    by_column = defaultdict(list)
+    for result in results:
+        by_column[result.column].append(result)
+    for column in by_column.values():
+        if all(map(_is_placeholder, column)):
+            raise _never_calculated(column[0], path)
+    if zero := next(filter(_is_placeholder, results), None):
+        warn(
+            f"{path} asks to be recalculated, so the 0 saved for the formula in cell "
+            f"{zero.coordinate} may not be its value. {_RECALCULATE}"
+        )
+
+
+def _is_placeholder(result: Any) -> bool:
+    # Under a date format, openpyxl shows a 0 as midnight.
+    return type(result.value) is not bool and str(result.value) in ("0", "0.0", "00:00:00")
+
+
+def _never_calculated(cell: Any, path: object) -> InputError:
+    return InputError(
+        f"Cell {cell.coordinate} of {path} has a formula that was never calculated. {_RECALCULATE}"
+    )
