@@ -11,6 +11,7 @@ import pytest
 from synthetic import FORMULA, areas, arrays, assert_holds, reference
 from typer.testing import CliRunner
 
+from jaxsae import _cli
 from jaxsae._cli import app
 from jaxsae._cli.models import ModelName, build_model
 
@@ -41,6 +42,7 @@ def test_results_go_to_standard_output_and_codes_stay_text(tmp_path):
     assert "sigma2_v" in result.stderr
 
 
+@pytest.mark.smoke
 def test_a_saved_file_and_its_covariates_give_the_clean_result(tmp_path):
     table = areas()
     direct = table[["area", "y", "se"]].set_axis([" Area", "Y ", "SE"], axis=1)
@@ -102,6 +104,85 @@ def test_the_input_is_never_overwritten(tmp_path):
     assert "x1" in read(tmp_path / "in.csv")
 
 
+def test_the_exact_spelling_wins_across_files(tmp_path):
+    table = areas()
+    table[["area", "x1"]].to_csv(tmp_path / "x.csv", index=False)
+    direct = table.drop(columns="x1").assign(X1=np.arange(len(table)))
+    result = fit(direct, tmp_path, "--covariates", tmp_path / "x.csv")
+    assert_holds(
+        read(io.StringIO(result.stdout)), dense.fay_herriot(*arrays(table))._asdict(), 1e-7
+    )
+
+
+def test_a_code_for_a_missing_value_is_named_once(tmp_path):
+    table = areas().rename(columns={"x1": "X1"})
+    table.loc[3, "X1"] = -999
+    result = fit(table, tmp_path)
+    assert result.stderr.count("-999 in") == 1
+    assert "with --missing" in result.stderr
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        ["fit"],
+        ["select", "--candidates", "x2"],
+        ["discontinuity", "--method", "reml", "--regular", "old", "--regular-se", "se"],
+        [
+            *["discontinuity", "--method", "reml", "--route", "bivariate"],
+            *["--regular", "old", "--regular-se", "se"],
+        ],
+    ],
+    ids=" ".join,
+)
+def test_a_repeated_name_matters_only_if_it_is_used(tmp_path, command):
+    table = areas().assign(old=areas(1).y)
+    repeated = pd.concat([table, table[["x1", "x2"]].set_axis(["low", "low"], axis=1)], axis=1)
+
+    def run(rows, formula):
+        rows.to_csv(path := tmp_path / "in.csv", index=False)
+        return jaxsae(*command, path, "--formula", formula, "--area", "area", "--se", "se")
+
+    found = run(repeated, "y ~ x1")
+    assert (found.exit_code, found.stdout) == (0, run(table, "y ~ x1").stdout)
+    assert "several columns named 'low'" in run(repeated, "y ~ low").stderr
+
+
+def test_arguments_are_not_matched_against_file_names(monkeypatch):
+    calls = []
+    monkeypatch.setattr(_cli, "app", lambda **options: calls.append(options))
+    for name in ("gc.set_threshold", "atexit.register", "jaxsae._cli.cache_through_environment"):
+        monkeypatch.setattr(name, lambda *_: None)
+    _cli.main()
+    assert calls[0]["windows_expand_args"] is False
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ([], {}),
+        (["--limits", "LOW", "high"], {"limits": ("LOW", "high")}),
+        (
+            ["--limits=LOW,high", "--limits-level", 0.9],
+            {"limits": ("LOW", "high"), "limits_level": 0.9},
+        ),
+        (["--limits", "LOW, high"], {"limits": ("LOW", "high")}),
+        (["--time-step", "2"], {"time_step": 2}),
+        (["--time-step", "1 quarter"], {"time_step": "1 quarter"}),
+    ],
+)
+def test_limits_and_time_step_reach_the_model(tmp_path, monkeypatch, flags, expected):
+    def build(_name, _formula, table, **options):
+        new = "limits", "limits_level", "time_step"
+        raise SystemExit((list(table), {it: options[it] for it in new if options.get(it)}))
+
+    monkeypatch.setattr(sys.modules["jaxsae._cli.fit"], "build_model", build)
+    columns, options = fit(areas().assign(low=0, high=1), tmp_path, *flags).exception.code
+    assert options == expected
+    assert set(expected.get("limits", ())) <= set(columns)
+
+
+@pytest.mark.smoke
 def test_help_imports_no_jax():
     command = [sys.executable, "-X", "importtime", "-m", "jaxsae", "fit", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

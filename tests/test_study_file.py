@@ -9,7 +9,7 @@ from synthetic import FORMULA, areas, fay_herriot
 from typer.testing import CliRunner
 
 from jaxsae._analyses.simulation import TABLES
-from jaxsae._cli import app
+from jaxsae._cli import app, study_file
 from jaxsae._cli.study_file import read_study
 
 RUN = "".join(f"{key} = {value}\n" for key, value in OPTIONS.items())
@@ -66,6 +66,27 @@ def test_the_data_is_read_with_the_options_of_its_file(tmp_path):
     assert {file.name for file in files} == {"areas.csv", "more.csv"}
 
 
+@pytest.mark.parametrize("code", ["0", "0.0", "[0]", '"0"'])
+def test_zero_is_a_code_like_any_other(tmp_path, code):
+    table = areas()
+    table.loc[0, "y"] = 0
+    arguments, _ = read_study(write(tmp_path, f"{TRUTH}{MODEL}missing = {code}\n", table))
+    assert pd.isna(arguments["model"]._table.direct).sum() == 1
+
+
+def test_limits_and_time_step_reach_the_model(tmp_path, monkeypatch):
+    monkeypatch.setattr(study_file, "build_model", lambda _, __, table, **it: (list(table), it))
+    text = MODEL + "time_step = '2 years'\n[fitted]\nlimits = ['Low', 'high']\nlimits_level = 0.9\n"
+    columns, options = read_study(write(tmp_path, text, areas().assign(low=0, high=1)))[0]["fitted"]
+    assert "Low" in columns
+    assert options == {
+        "area": "area",
+        "time_step": "2 years",
+        "limits": ("Low", "high"),
+        "limits_level": 0.9,
+    }
+
+
 def test_a_contrast_names_times_as_the_table_does(tmp_path):
     table = pd.concat([areas(year).assign(year=year) for year in (2020, 2021, 2022)])
     text = "contrast = {2022 = 1, 2021 = -1}\n" + MODEL + 'type = "rao-yu"\ntime = "year"\n'
@@ -101,6 +122,11 @@ def test_the_data_is_not_overwritten_by_a_table_of_its_name(tmp_path):
         (MODEL.replace("areas.csv", "absent.csv"), "absent.csv"),
         (MODEL + "type = 'fh'\n", "type"),
         (MODEL + "rho = 0.5\n", "rho=. Choose another with type="),
+        (MODEL + "missing = [false]\n", "'missing'"),
+        (MODEL + "limits = [1, 2]\n", "'limits'"),
+        (MODEL.replace("areas.csv", "~nobody-at-all"), "Cannot read"),
+        ('checkpoint = "a\\u0000"\n' + MODEL, "cannot be the name of a file"),
+        (f"seed = {'[' * 2000}\n", "not valid TOML"),
         ("seed = = 1", "not valid TOML"),
     ],
     ids=lambda value: "" if "\n" in value else value,

@@ -10,6 +10,7 @@ from jaxsae._cache import cache_through_environment
 from jaxsae._cli.console import as_command, say
 from jaxsae._cli.discontinuity import discontinuity
 from jaxsae._cli.fit import fit
+from jaxsae._cli.options import PairsCommand
 from jaxsae._cli.select import select
 from jaxsae._cli.simulate import simulate
 from jaxsae._errors import InputError
@@ -21,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (fit, simulate, discontinuity, select):
-    app.command()(as_command(_command))
+    app.command(cls=PairsCommand)(as_command(_command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -47,4 +48,5 @@ def main() -> None:
         cache_through_environment()
     except InputError as error:
         say(f"Warning: {error} Going on without it.")
-    app(prog_name="jaxsae")
+    # Otherwise the * of a formula, or of --missing, is matched against file names on Windows.
+    app(prog_name="jaxsae", windows_expand_args=False)

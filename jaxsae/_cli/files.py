@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Reader:
-    sheet: Annotated[str | None, Option(help="The workbook's sheet: a name or a number.")] = None
+    sheet: Annotated[str | None, Option(help="The sheet, zipped file or R data frame to read.")] = (
+        None
+    )
     encoding: Annotated[str | None, Option(help="The code page, such as cp1250.")] = None
     delimiter: Annotated[str | None, Option(help="The character between fields, or tab.")] = None
     decimal: Annotated[str | None, Option(help="The decimal mark: a point or a comma.")] = None
@@ -42,7 +44,7 @@ class Reader:
         from jaxsae._files import read_table, respell
 
         keys = [key for key in (area, outcome, *times) if key is not None]
-        options: dict[str, Any] = vars(self) | {"missing": self.missing or ()}
+        options: dict[str, Any] = vars(self)
         table = read_table(
             path,
             **options,
@@ -54,8 +56,9 @@ class Reader:
     def read_companion(self, path: Path, area: str, names: Iterable[str | None]) -> "pd.DataFrame":
         from jaxsae._files import read_companion, respell
 
-        options = {name: getattr(self, name) for name in ("encoding", "decimal", "date_order")}
-        table = read_companion(path, area, missing=self.missing or (), **options)
+        shared = "encoding", "decimal", "date_order", "missing"
+        options = {name: getattr(self, name) for name in shared}
+        table = read_companion(path, area, **options)
         return respell(table, filter(None, names))
 
 

@@ -60,7 +60,7 @@ def fit(
         covariance=covariance,
         rho=rho,
         rho_bounds=shared.numbers("rho_bounds", rho_bounds),
-        outcome_correlation=shared.number_or_column(outcome_correlation),
+        outcome_correlation=shared.number_or_text(outcome_correlation),
         **flags.options(),
     )
     fitted = model.fit(

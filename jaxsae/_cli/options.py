@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 from jaxsae._cli.console import say
 from jaxsae._cli.models import ModelName
 from jaxsae._errors import InputError
 
-File = Annotated[
-    Path, Argument(help="A CSV, xlsx, Parquet, Stata, SPSS or SAS file with a row for each area.")
-]
+File = Annotated[Path, Argument(help="A CSV, Excel, Parquet, R, Stata, SPSS or SAS file of areas.")]
 Area = Annotated[str, Option(help="The column of area codes; they are kept as text.")]
 Level = Annotated[float, Option(help="The coverage of the intervals.")]
 PriorScale = Annotated[float | None, Option(help="Of the standard deviations' priors.")]
@@ -35,21 +34,31 @@ class TableFlags:
     variance: Annotated[str | None, Option(help="Or: the column of sampling variances.")] = None
     moe: Annotated[str | None, Option(help="Or: the column of margins of error.")] = None
     moe_level: Annotated[float, Option(help="The confidence level of the margins.")] = 0.90
+    limits: Annotated[
+        tuple[str, str] | None,
+        Option(metavar="LOW HIGH", help="Or: the two columns of confidence limits."),
+    ] = None
+    limits_level: Annotated[
+        float | None, Option(help="The confidence level of the limits; 0.95 by default.")
+    ] = None
     missing_covariates: Annotated[str, Option(help="error, or exclude such rows.")] = "error"
     zero_variance: Annotated[str, Option(help="Take such rows as exact or unsampled.")] = "exact"
 
     def columns(self) -> list[str | None]:
-        return [self.se, self.variance, self.moe]
+        return [self.se, self.variance, self.moe, *(self.limits or ())]
 
     def options(self) -> dict[str, Any]:
         """As the library takes them."""
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if value is not None}
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelFlags(TableFlags):
     model: Annotated[ModelName, Option(help="The model.")] = ModelName.FAY_HERRIOT
     time: Annotated[str | None, Option(help="The column of periods.")] = None
+    time_step: Annotated[
+        str | None, Option(help='The step between periods: a number, or such as "2 years".')
+    ] = None
     outcome: Annotated[str | None, Option(help="The column that names the outcome.")] = None
     sampling_correlation: Annotated[
         str | None, Option(help="Of the sampling errors at lag 1, 2, ..., as in 0.35,0.1.")
@@ -66,9 +75,25 @@ class ModelFlags(TableFlags):
         return [*super().columns(), self.effective_sample_size]
 
     def options(self) -> dict[str, Any]:
-        given = {name: value for name, value in vars(self).items() if name != "model"}
+        given = {name: value for name, value in super().options().items() if name != "model"}
         lags = numbers("sampling_correlation", self.sampling_correlation)
-        return given | {"sampling_correlation": lags}
+        return given | {"sampling_correlation": lags, "time_step": number_or_text(self.time_step)}
+
+
+class PairsCommand(TyperCommand):
+    """Takes `--limits low,high` for `--limits low high`, as the other lists are written."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = [
+            part
+            for word in args
+            for part in (word.split("=", 1) if word.startswith("--limits=") else [word])
+        ]
+        for place in reversed(range(1, len(words))):
+            is_alone = place + 1 == len(words) or words[place + 1].startswith("--")
+            if words[place - 1] == "--limits" and is_alone and words[place].count(",") == 1:
+                words[place : place + 1] = map(str.strip, words[place].split(","))
+        return super().parse_args(ctx, words)
 
 
 def with_flag_groups(function: Callable[..., None]) -> Callable[..., None]:
@@ -109,7 +134,7 @@ def numbers(option: str, text: str | None) -> list[float] | None:
         raise InputError(f"{option}= takes numbers separated by commas, not {text!r}.") from None
 
 
-def number_or_column(text: str | None) -> float | str | None:
+def number_or_text(text: str | None) -> float | str | None:
     try:
         return None if text is None else float(text)
     except ValueError:

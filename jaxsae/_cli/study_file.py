@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxsae._atomic import user_path
 from jaxsae._cli.files import Reader, columns_of
 from jaxsae._cli.models import ModelName, build_model
 from jaxsae._errors import InputError
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 Kinds = Mapping[str, tuple[type, ...]]
 _TEXT, _TEXTS, _NUMBER, _WHOLE, _TABLE = (str,), (str, list), (int, float), (int,), (dict,)
 _NAMES = {str: "text", list: "a list", int: "a whole number", float: "a number", dict: "a table"}
+_PLURALS: dict[tuple[type, ...], str] = {_TEXT: "text", _NUMBER: "numbers"}
 
 _FILE_KEYS: Kinds = {
     **dict.fromkeys(["encoding", "delimiter", "decimal", "date_order", "covariates"], _TEXT),
@@ -28,9 +30,9 @@ _MODEL_KEYS: Kinds = {
     **dict.fromkeys(["transform", "effective_sample_size"], _TEXT),
     **dict.fromkeys(["data", "type", "formula", "area", "time", "outcome", "covariance"], _TEXT),
     **dict.fromkeys(["se", "variance", "moe", "missing_covariates", "zero_variance"], _TEXT),
-    **dict.fromkeys(["moe_level", "rho", "rate_base"], _NUMBER),
-    **dict.fromkeys(["rho_bounds", "sampling_correlation"], (list,)),
-    "outcome_correlation": (*_NUMBER, str),
+    **dict.fromkeys(["moe_level", "limits_level", "rho", "rate_base"], _NUMBER),
+    **dict.fromkeys(["rho_bounds", "sampling_correlation", "limits"], (list,)),
+    **dict.fromkeys(["outcome_correlation", "time_step"], (*_NUMBER, str)),
 }
 _STUDY_KEYS: Kinds = {
     **dict.fromkeys(["model", "fitted", "parameters", "contrast"], _TABLE),
@@ -42,10 +44,11 @@ _STUDY_KEYS: Kinds = {
     "coefficients": (dict, list),
 }
 _ENTRIES: Kinds = {
-    **dict.fromkeys(["effects", "methods", "mse", "intervals"], _TEXT),
+    **dict.fromkeys(["effects", "methods", "mse", "intervals", "limits"], _TEXT),
     **dict.fromkeys(["rho_bounds", "coefficients", "contrast", "parameters"], _NUMBER),
+    "missing": (str, *_NUMBER),
 }
-_SAMPLING_ERROR_KEYS = "se", "variance", "moe", "moe_level"
+_SAMPLING_ERROR_KEYS = "se", "variance", "moe", "moe_level", "limits", "limits_level"
 
 
 def _entries(key: str, value: Any) -> list[Any]:
@@ -67,7 +70,7 @@ def _check(table: Mapping[str, Any], kinds: Kinds, needed: list[str], place: str
             wanted = " or ".join(_NAMES[kind] for kind in kinds[key])
             raise InputError(f"The key {key!r} in {place} must be {wanted}, not {value!r}.")
         if key in _ENTRIES and any(type(it) not in _ENTRIES[key] for it in _entries(key, value)):
-            wanted = "text" if _ENTRIES[key] == _TEXT else "numbers"
+            wanted = _PLURALS.get(_ENTRIES[key], "text or numbers")
             raise InputError(f"The key {key!r} in {place} must hold only {wanted}, not {value!r}.")
     if missing := [key for key in needed if key not in table]:
         raise InputError(f"The key {missing[0]!r} is missing from {place}.")
@@ -76,6 +79,7 @@ def _check(table: Mapping[str, Any], kinds: Kinds, needed: list[str], place: str
 def _table(keys: Mapping[str, Any]) -> Any:
     columns = "se", "variance", "moe", "effective_sample_size", "outcome_correlation"
     names = [keys[key] for key in columns if isinstance(keys.get(key), str)]
+    names += keys.get("limits", [])
     return Reader(**{key: keys[key] for key in _FILE_KEYS if key in keys}).read(
         keys["data"],
         area=keys["area"],
@@ -89,6 +93,8 @@ def _model(keys: Mapping[str, Any], table: Any) -> "Model":
     from jaxsae._tables import require_choice
 
     options = {key: value for key, value in keys.items() if key not in ("data", *_FILE_KEYS)}
+    if "limits" in options:
+        options["limits"] = tuple(options["limits"])
     name = options.pop("type", ModelName.FAY_HERRIOT)
     require_choice("type", name, [str(it) for it in ModelName])
     try:
@@ -102,7 +108,7 @@ def _inherited(true: Mapping[str, Any], fitted: Mapping[str, Any]) -> dict[str, 
     dropped = ["covariance", "rho", "rho_bounds"] if "type" in fitted else []
     if "data" in fitted:
         dropped += [key for key in _FILE_KEYS if key not in ("missing", "covariates")]
-    if fitted.keys() & {"se", "variance", "moe"}:
+    if fitted.keys() & {"se", "variance", "moe", "limits"}:
         dropped += _SAMPLING_ERROR_KEYS
     return {key: value for key, value in true.items() if key not in dropped} | dict(fitted)
 
@@ -112,12 +118,13 @@ def _load(path: Path) -> dict[str, Any]:
         return tomllib.loads(path.read_text(encoding="utf-8-sig"))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+    except (ValueError, RecursionError) as error:  # of syntax, encoding, digits or nesting
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
 def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
     """The arguments of `simulate`, and the data files. Paths in the file are relative to it."""
+    path = user_path(path)
     study = _load(path)
     _check(study, _STUDY_KEYS, ["model"], str(path))
     _check(study["model"], _MODEL_KEYS, ["data", "formula", "area"], f"[model] of {path}")
@@ -128,7 +135,7 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
     files = []
     for role, keys in models.items():
         for key in keys.keys() & {"data", "covariates"}:
-            keys[key] = path.parent / Path(keys[key]).expanduser()
+            keys[key] = path.parent / user_path(keys[key])
             files.append(keys[key])
         study[role] = _model(keys, table := _table(keys))
         if role == "model" and "contrast" in study and "time" in keys:
@@ -137,5 +144,5 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
     if "from_fit" in study:
         study["model"] = study["model"].fit(study.pop("from_fit"))
     if "checkpoint" in study:
-        study["checkpoint"] = path.parent / Path(study["checkpoint"]).expanduser()
+        study["checkpoint"] = path.parent / user_path(study["checkpoint"])
     return study, files
