@@ -69,6 +69,20 @@ ensure_environment() {
     install_stamp >"$venv/.installed"
 }
 
+# lowest_versions INTERPRETER prints each dependency, pinned to its lower bound.
+lowest_versions() {
+    "$1" - "$root/pyproject.toml" <<'END'
+import sys, tomllib
+
+with open(sys.argv[1], "rb") as file:
+    project = tomllib.load(file)["project"]
+extras = project["optional-dependencies"]
+for requirement in [*project["dependencies"], *extras["arviz"], *extras["dask"]]:
+    name, _, bound = requirement.partition(">=")
+    print(f"{name.partition('[')[0]}=={bound}" if bound else sys.exit(f"{name} has no lower bound"))
+END
+}
+
 # fit_milk COMMAND [OPTION...] runs the main job with the given jaxsae executable.
 fit_milk() {
     "$1" fit "$root/jaxsae/datasets/milk.csv" --formula "direct_est ~ C(major_area)" \
