@@ -322,6 +322,14 @@ def test_a_first_row_of_words_is_not_taken_for_the_header(read):
     assert list(found["Area name"]) == ["A", "B", "C"]
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["id y z\n1 a 1 2\n2 b 3 4\n", "Poverty rates 2019\nid y z\na 1 2\nb 3 4\n"],
+)
+def test_single_spaces_with_row_numbers_or_a_title(read, text):
+    assert read(text).to_dict("list") == {"id": ["a", "b"], "y": [1, 3], "z": [2, 4]}
+
+
 def test_aligned_columns_with_decimal_commas(read):
     assert list(read("id    y   z\na   1,5 2,5\nb  10,5 3,5\n").y) == [1.5, 10.5]
 

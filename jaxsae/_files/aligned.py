@@ -4,6 +4,7 @@ import re
 from collections import Counter
 
 from jaxsae._files.grid import Cells, Row, numbers_among
+from jaxsae._files.row_names import are_row_numbers
 
 _FIELD = re.compile(r'"((?:[^"\\]|\\.|"")*+)"(?!\S)|([^ \t]+)')
 _LINE_END = re.compile(r"\r\n?|\n")
@@ -31,17 +32,16 @@ def split_aligned(text: str) -> list[Row]:
         if line.strip() and not (_RULE.fullmatch(line) and "---" in line.replace("=", "-"))
     }
     rows = [_fields(line) for line in lines.values()]
-    widths = [len(cells) for cells in rows]
-    if len(set(widths[1:])) > 1 or (
-        len(rows) > 1 and _is_ragged(widths, next(iter(lines.values())))
-    ):
+    if len(rows) > 1 and _is_ragged(rows, next(iter(lines.values()))):
         rows = _by_position(list(lines.values())) or rows
     return [(number, cells) for number, cells in zip(lines, rows, strict=True) if any(cells)]
 
 
-def _is_ragged(widths: list[int], header: str) -> bool:
-    """A header that is one name short stands over row names, unless it starts at the margin."""
-    return widths[0] != widths[1] and not (widths[0] == widths[1] - 1 and header[0] in ' "')
+def _is_ragged(rows: list[Cells], header: str) -> bool:
+    """A header may be one name short, over row names."""
+    extra = {len(cells) - len(rows[0]) for cells in rows[1:]}
+    has_row_names = header[0] in ' "' or are_row_numbers([cells[0] for cells in rows[1:]])
+    return extra != {0} and not (extra == {1} and has_row_names)
 
 
 def _fields(line: str) -> Cells:

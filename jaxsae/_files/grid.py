@@ -94,8 +94,11 @@ def _is_title(rows: list[Row]) -> bool:
     if not words or len(words) < len(over_numbers) or len(names) != len(body[0]):
         return False
     is_set_apart = _gap(rows[0], rows[1]) > _gap(rows[1], rows[2])
-    is_wordier = len(words) > 1 and len(" ".join(title).split()) > len(" ".join(names).split())
-    return is_set_apart or is_wordier or bool(_TITLE.match(" ".join(title)))
+    caption = " ".join(title)
+    is_prose = (
+        len(caption.split()) > len(" ".join(names).split()) or len(_YEAR.findall(caption)) == 1
+    )
+    return is_set_apart or (is_prose and len(words) > 1) or bool(_TITLE.match(caption))
 
 
 def numbers_among(cells: Cells) -> list[str]:
