@@ -233,7 +233,7 @@ def test_typed_columns_are_tidied_as_text_is(tmp_path):
     rows = pd.DataFrame({"id": ["a", "b"], "g": ["u ", ""], "flag": [True, False]})
     rows = rows.assign(y=np.float32([-99.9, 0.5])).set_index("id", drop=False)
     rows.to_parquet(path := tmp_path / "rows.parquet")
-    expected = rows.reset_index(drop=True).assign(g=["u", None], y=np.float32([np.nan, 0.5]))
+    expected = rows.reset_index(drop=True).assign(g=["u", np.nan], y=np.float32([np.nan, 0.5]))
     assert_frame_equal(read_table(path, missing=[-99.9, 0]), expected)
 
 
