@@ -153,3 +153,14 @@ def assert_same_fit(fit, other, unit=1.0, tolerance=1e-5):
     for name, power in [("estimate", 1), ("mse", 2)]:
         scaled = fit.estimates[name] / unit**power
         np.testing.assert_allclose(scaled, other.estimates[name], rtol=tolerance)
+
+
+def series(years, rho, seed=0, *, level=1.0, innovation=1.0):
+    """A complete Rao-Yu panel, with `rho` from each listed year to the next."""
+    rng, shape = np.random.default_rng(seed), (len(AREAS), len(years))
+    lags = np.abs(np.arange(len(years))[:, None] - np.arange(len(years)))
+    G = level + innovation * rho**lags / (1 - rho**2)
+    x, se = rng.normal(size=shape), rng.uniform(0.4, 0.8, shape)
+    y = 10 + x + rng.multivariate_normal(np.zeros(len(years)), G, len(AREAS))
+    keys = pd.MultiIndex.from_product([AREAS, years], names=["area", "year"]).to_frame(index=False)
+    return keys.assign(x=x.ravel(), y=(y + se * rng.normal(size=shape)).ravel(), se=se.ravel())

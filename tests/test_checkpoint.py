@@ -24,6 +24,7 @@ from synthetic import areas
 
 import jaxsae
 from jaxsae._atomic import replacing
+from jaxsae._batch import Tally, open_checkpoint
 
 FORMAT_1 = Path(__file__).parent / "data" / "checkpoint-format-1"
 DESCRIPTION, PART = "jaxsae-checkpoint.json", "jaxsae-part-0.npz"
@@ -185,3 +186,26 @@ def test_a_stored_format_1_checkpoint_resumes(tmp_path):
     found, saved = resume(study, folder, table=table)
     assert saved == HALF
     assert_same(found, study(table), rtol=1e-6)
+
+
+def test_replicates_from_before_unidentified_parameters_were_settled_are_kept(tmp_path):
+    def tally(count, loss, mse):
+        sums = {"0.loss": np.array([loss]), "0.mse": np.array([mse])}
+        return Tally(count, 0, sums, sums)
+
+    def resumed(probe, *, revised=True):
+        return open_checkpoint(tmp_path, {}, revised=revised)(0).resume(probe)
+
+    saved = open_checkpoint(tmp_path, {})(0)
+    saved.resume(tally(8, 1.0, 1.0))
+    saved.save(tally(50, 6.0, 7.0))
+    with pytest.raises(jaxsae.InputError, match="different study"):
+        resumed(tally(8, 1.0, 2.0))
+    with np.load(tmp_path / PART) as arrays:
+        older = {name: arrays[name] for name in arrays if name != "tally:revision"}
+    np.savez(tmp_path / PART, **older)
+    with pytest.warns(jaxsae.JaxsaeWarning, match="50 replicates.*are kept"):
+        assert resumed(tally(8, 1.0, 2.0)).sums["0.mse"] == 7
+    for probe, revised in [(tally(8, 2.0, 2.0), True), (tally(8, 1.0, 2.0), False)]:
+        with pytest.raises(jaxsae.InputError, match="different study"):
+            resumed(probe, revised=revised)

@@ -367,3 +367,20 @@ def test_the_planned_allocation_matches_scipy(routes):
     assert_allclose(optimal["power"], stats.ncx2.sf(stats.chi2.isf(0.05, 1), 1, 4 / optimal["mse"]))
     with pytest.raises(jaxsae.InputError, match="at least 600"):
         jaxsae.plan_parallel_run(bivariate, discontinuity=2.0, **options | {"budget": 500})
+
+
+@pytest.mark.parametrize("route", ["univariate", "bivariate"])
+@pytest.mark.parametrize("formula", ["np.log(y) ~ np.log(x1)", "log(y) ~ x2", "100 * y ~ x2"])
+def test_two_scales_are_not_subtracted(formula, route):
+    table = wide().assign(x1=lambda it: it["x1"] + 10)
+    with pytest.raises(jaxsae.InputError, match="would mix two scales"):
+        jaxsae.discontinuity(formula, table, route=route, **COLUMNS)
+
+
+def test_a_computed_response_on_the_regular_surveys_scale():
+    table = wide().assign(x1=lambda it: it["x1"] + 10, share=lambda it: it["y"] / 100)
+    found, expected = (
+        jaxsae.discontinuity(formula, table, method="reml", **COLUMNS).estimates
+        for formula in ("I(100 * share) ~ x1 + x2", FORMULA)
+    )
+    assert_allclose(found[["estimate", "mse"]], expected[["estimate", "mse"]], rtol=1e-7)

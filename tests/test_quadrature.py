@@ -179,3 +179,11 @@ def test_predictive_checks_pass_a_true_model_and_catch_an_outlier():
     tight = {"sigma2_v": dist.Uniform(0.0, 1.0)}
     checks = fay_herriot(table).fit("hb", priors=tight).predictive_checks().loc["y"]
     assert (checks[["T1", "T2", "T6"]] < 0.01).all()
+
+
+@pytest.mark.filterwarnings("ignore:PSIS-LOO is unreliable")
+def test_loo_needs_enough_draws():
+    model = fay_herriot(areas())
+    with pytest.raises(jaxsae.InputError, match="at least 25 draws"):
+        _ = model.fit("hb", chains=1, draws=24).loo
+    assert np.isfinite(model.fit("hb", chains=1, draws=25).loo)

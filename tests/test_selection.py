@@ -245,3 +245,16 @@ def test_the_command_writes_the_path(tmp_path):
 def test_bad_options_are_named(options, message):
     with pytest.raises(jaxsae.InputError, match=message):
         choose(**options)
+
+
+@pytest.mark.parametrize("method", ["moment", "prasad_rao"])
+def test_pooled_editions_are_one_fay_herriot_model(method):
+    table = pd.concat([areas(seed, 15).assign(year=seed) for seed in (0, 1)], ignore_index=True)
+    found = choose(table, candidates=["x1"], edition="year", strategy="pooled", method=method)
+    flat = fay_herriot(table.assign(area=range(30)), "y ~ C(year) + x1").fit(method)
+    columns = ["estimate", "mse"]
+    assert_allclose(found.estimates[columns], flat.estimates[columns], rtol=1e-6)
+    assert found.fit.crv() == pytest.approx(flat.crv(), rel=1e-5)
+    if method == "moment":
+        pooled = found.compare().query("strategy == 'pooled'")["sigma2_v"]
+        assert_allclose(pooled, flat.variance_parameters["estimate"].item(), rtol=1e-6)

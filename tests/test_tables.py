@@ -316,3 +316,12 @@ def test_message_helpers():
             require_count("replicates", bad, 1)
     with pytest.raises(InputError, match="method must be one of 'reml', 'ml', not 'REML'"):
         require_choice("method", "REML", ("reml", "ml"))
+
+
+@pytest.mark.parametrize("column", ["y", "x", "s"])
+def test_a_code_for_missing_in_a_used_column_is_warned_of(column):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.uniform(1, 9, (30, 4)), columns=["y", "x", "s", "unused"])
+    rows.loc[4, [column, "unused"]] = 9999
+    with pytest.warns(JaxsaeWarning, match=f"9999 in '{column}'. They.*missing="):
+        build_table("y ~ x", rows.assign(id=range(30)), area="id", se="s")

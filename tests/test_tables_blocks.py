@@ -109,7 +109,7 @@ def test_negligible_is_judged_within_an_outcome(panel):
 )
 def test_a_skipped_period_is_a_gap(times, values):
     table = over_time(series(times))
-    assert_array_equal(table.positions, [0, 1, 3])
+    assert_array_equal(table.grid.positions, [0, 1, 3])
     assert_array_equal(table.time_values, values)
     assert list(table.times) == list(times)
     assert table.present.all()
@@ -120,13 +120,13 @@ def test_polars_dates_and_enums():
     days = pl.Series(["th", "mo", "tu"], dtype=pl.Enum(["mo", "tu", "we", "th"]))
     for times in (dates, days):
         table = over_time(pl.DataFrame({"id": "a", "t": times, "y": [3, 1, 2], "s": 1}))
-        assert_array_equal(table.positions, [0, 1, 3])
+        assert_array_equal(table.grid.positions, [0, 1, 3])
         assert_array_equal(table.direct, [[1, 2, 3]])
 
 
 def test_irregular_times_have_no_grid():
     rows = series([0.0, 1.0, 2.37])
-    assert over_time(rows).positions is None
+    assert over_time(rows).grid.positions is None
     with pytest.raises(InputError, match="regular grid"):
         over_time(rows, sampling_correlation=[0.3])
 

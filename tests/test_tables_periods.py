@@ -34,13 +34,13 @@ def over_time(times):
 )
 def test_written_periods(times):
     table = over_time(times)
-    assert_array_equal(table.positions, [0, 1, 3])
+    assert_array_equal(table.grid.positions, [0, 1, 3])
     assert list(table.times) == times
 
 
 def test_a_spreadsheets_day_numbers():
     with pytest.warns(JaxsaeWarning, match="43466 is 2019-01-01"):
-        assert_array_equal(over_time([43466, 43497, 43556]).positions, [0, 1, 3])
+        assert_array_equal(over_time([43466, 43497, 43556]).grid.positions, [0, 1, 3])
 
 
 @pytest.mark.parametrize(

@@ -154,3 +154,11 @@ def test_a_wrong_model_is_rejected(test, distortion):
     table = areas().assign(y=lambda t: t["y"] + distortion(t) / (1 + 2 * (test == "linearity")))
     p_values = jaxsae.diagnose(fay_herriot(table).fit("hb"), replicates=199).tests["p_value"]
     assert (p_values[["goodness_of_fit", test]] <= 0.05).all()
+
+
+def test_the_direct_total_when_the_response_is_named_direct():
+    table = regions().rename(columns={"y": "direct"})
+    found = jaxsae.benchmark(
+        fay_herriot(table, "direct ~ x1 + x2").fit(), target="direct", weights=1
+    )
+    assert found.totals["target"].item() == pytest.approx(table["direct"].sum())

@@ -2,6 +2,7 @@
 
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from panels import FORMULA, OPTIONS, RHO, SERIES, rao_yu, rao_yu_fit
@@ -151,3 +152,44 @@ def test_a_contrast_is_of_the_original_values():
     )
     assert found["mse"] == pytest.approx(np.diff(np.exp(draws / 10)).var(), rel=0.02)
     assert (found["lower"] + found["upper"]) / 2 == pytest.approx(found["estimate"])
+
+
+def rare_rates(seed, rate=0.05, sizes=(20, 500)):
+    rng = np.random.default_rng(seed)
+    n, x = rng.integers(*sizes, 400), rng.normal(size=400)
+    truth = special.expit(special.logit(rate) + 0.3 * x + 0.3 * rng.normal(size=400))
+    y = rng.binomial(n, truth) / n
+    columns = {"area": range(400), "y": y, "se": np.sqrt(y * (1 - y) / n), "n": n, "x": x}
+    return pd.DataFrame(columns), truth.mean()
+
+
+@pytest.mark.parametrize(("transform", "way"), [("arcsine", "less"), ("logit", "more")])
+def test_a_total_warns_of_the_bias_of_its_back_transform(transform, way):
+    sizes = {"effective_sample_size": "n"} if transform == "arcsine" else {}
+    for seed in range(5):
+        table, truth = rare_rates(seed)
+        usable = table if sizes else table.assign(y=table["y"].mask(table["y"] == 0))
+        fit = fay_herriot(usable, "y ~ x", transform=transform, **sizes).fit()
+        with pytest.warns(jaxsae.JaxsaeWarning, match=f"% {way} than the direct.*benchmark"):
+            total = jaxsae.aggregate(fit, weights=1, mean=True)
+        assert (total["estimate"].item() > truth) == (way == "more")
+
+
+def test_a_total_without_such_a_bias_does_not_warn():
+    for seed in range(10):
+        table, truth = rare_rates(seed, 0.5, (400, 2000))
+        fit = fay_herriot(table, "y ~ x", transform="arcsine", effective_sample_size="n").fit()
+        total = jaxsae.aggregate(fit, weights=1, mean=True).iloc[0]
+        assert abs(total["estimate"] - truth) < 3 * total["se"]
+
+
+@pytest.mark.parametrize(("transform", "method"), [("logit", "reml"), ("log", "hb"), (None, "hb")])
+def test_benchmarking_keeps_the_shape_of_an_interval(transform, method):
+    fit = fay_herriot(tables(transform or "log")[1], transform=transform).fit(method)
+    before, columns = fit.estimates, ["estimate", "mse", "lower", "upper"]
+    own = jaxsae.benchmark(fit, target=before["estimate"].sum(), weights=1).estimates
+    assert_allclose(own[columns], before[columns], rtol=1e-12)
+    moved = jaxsae.benchmark(fit, target=1.1 * before["estimate"].sum(), weights=1).estimates
+    for end in ("lower", "upper"):
+        arms = (it.eval(f"({end} - estimate) / se") for it in (moved, before))
+        assert_allclose(*arms, rtol=1e-9)

@@ -23,6 +23,7 @@ from jaxsae._batch import open_checkpoint, run
 from jaxsae._models.columns import estimate_columns
 from jaxsae._models.fit import Fit
 from jaxsae._models.summary import Summary, summarise
+from jaxsae.core._identification import has_conventions
 from jaxsae.core._prediction import combine
 
 
@@ -107,7 +108,9 @@ def bootstrap(
             "seed": job.seed,
             "contrast": digest(target.weights),
         }
-        saved = open_checkpoint(checkpoint, description)(0)
+        saved = open_checkpoint(
+            checkpoint, description, revised=has_conventions(fit.model._effects)
+        )(0)
     tally = run(job, replicates, "Bootstrap", execution, saved)
     notes = report_failures(tally)
 

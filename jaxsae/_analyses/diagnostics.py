@@ -23,7 +23,7 @@ from jaxsae.core._likelihood import regress
 from jaxsae.core._linalg import diagonal
 from jaxsae.core._prediction import synthetic_weights
 from jaxsae.core._problem import Problem
-from jaxsae.core._residuals import residuals
+from jaxsae.core._residuals import discrepancy_variance, residuals
 
 # Each test sums the squares of some of the standardised features, by their places.
 _TESTS = {
@@ -123,8 +123,7 @@ def describe_rows(problem: Problem, theta: Array, weights: Array) -> tuple[Any, 
     G = problem.covariance(theta)
 
     def variance(cell: Array) -> Array:
-        loadings = weights[:, cell, None] * problem.solver.sampling[:, cell]
-        return regress(problem.with_response(loadings), G).terms.quadratic
+        return discrepancy_variance(problem, G, weights * (jnp.arange(len(G)) == cell))
 
     shrinkage = diagonal(synthetic_weights(problem, G))
     return standardise(problem, G), shrinkage, lax.map(variance, jnp.arange(len(G)))

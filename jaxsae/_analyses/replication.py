@@ -81,7 +81,9 @@ def describe_model(model: Model) -> dict[str, Any]:
         "bounds": {
             name: [kind.lower, kind.upper] for name, kind in kinds if isinstance(kind, Interval)
         },
-        "data": digest([table.direct, table.covariates, table.sampling, table.time_values]),
+        "data": digest(
+            [table.direct, table.covariates, table.sampling, table.time_values, table.offset]
+        ),
     }
 
 

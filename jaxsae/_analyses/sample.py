@@ -93,7 +93,7 @@ class World(NamedTuple):
         """
         problem, y = self.sample.problem, draw_normal(key, self.roots)
         if coefficients is None:
-            coefficients = jnp.zeros_like(problem.offset)
+            coefficients = jnp.zeros_like(problem.rough)
         else:
             y += problem.covariates @ coefficients
         problem = problem.with_response(y)

@@ -89,6 +89,8 @@ def _theta_of(model: Model, values: pd.Series) -> np.ndarray:
         start += len(own)
         entries = own.to_numpy(float, copy=True)
         pairs = own.index.str.startswith("correlation[")
+        rounded_over = pairs & (np.abs(np.abs(entries) - 1) < 1e-12)
+        entries[rounded_over] = np.clip(entries[rounded_over], -1, 1)
         lower, upper = (kind.lower, kind.upper) if isinstance(kind, Interval) else (0, np.inf)
         if ((entries < np.where(pairs, -1, lower)) | (entries > np.where(pairs, 1, upper))).any():
             raise InputError(f"The true values {own.to_dict()} lie outside the model's range.")

@@ -30,6 +30,7 @@ from jaxsae._models.model import Model, read_prior_scale
 from jaxsae._models.procedures import Procedure
 from jaxsae._models.summary import Summary, summarise
 from jaxsae._tables import Target, read_target, require_seed
+from jaxsae.core._identification import has_conventions
 
 TABLES = ("parameters", "areas", "mse", "intervals", "overall")
 
@@ -152,7 +153,8 @@ def simulate(
             "keep": bool(keep),
         }
         options |= {"prior_scale": prior_scale, "contrast": digest([it.weights for it in targets])}
-        part = open_checkpoint(checkpoint, _describe(grid, plans) | options)
+        revised = any(has_conventions(it.fitted._effects) for it in grid)
+        part = open_checkpoint(checkpoint, _describe(grid, plans) | options, revised=revised)
 
     collected = _Collected()
     if any(it.model._table.transform for it in grid):

@@ -65,6 +65,7 @@ def setting_of(scenario: Scenario, procedures: list[Procedure], target: Target) 
     mean = np.asarray(model._problem.baseline)
     if scenario.coefficients is not None:
         mean = model._table.covariates @ scenario.coefficients
+        mean = mean if model._table.offset is None else mean + model._table.offset
     # The search and the default priors take their scales from data, so give them typical data.
     deviations = np.sqrt(np.diag(G) + (error_roots**2).sum(-1))
     pilot = mean + deviations * np.random.RandomState(0).standard_normal(mean.shape)

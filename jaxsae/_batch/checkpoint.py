@@ -20,6 +20,10 @@ from jaxsae._errors import InputError, warn
 FORMAT_VERSION = 1
 # Part of the format. Several, as one replicate may fail or miss the branch that a user changed.
 PROBE_REPLICATES = 8
+# Parts without this were saved by version 0.1, which left an unidentified parameter where the
+# search stopped. That moved its sums and the MSE, but not the errors of the estimates.
+_REVISION = 1
+_ERRORS = "error", "loss", "excess"
 _DESCRIPTION = "jaxsae-checkpoint.json"
 _PART = "jaxsae-part-{}.npz"
 _GROUPS = "tally", "probe", "sums", "squares", "events", "kept"
@@ -31,8 +35,8 @@ _OTHER_FOLDER = "It was left untouched. Give checkpoint= another folder, or dele
 class Checkpoint:
     """The saved progress of one job: the tally of its first `count` replicates."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, *, revised: bool = False) -> None:
+        self._path, self._revised = path, revised
         self._probe: Arrays = {}
         self._saved, self._next = 0, 0.0
         self._spare: Path | None = None
@@ -43,10 +47,17 @@ class Checkpoint:
         self._probe = probe.sums | kept
         if not self._path.exists():
             return Tally()
-        before, saved = self._read()
-        if before.keys() != self._probe.keys() or not all(
-            _agree(before[name], values) for name, values in self._probe.items()
-        ):
+        before, saved, revision = self._read()
+        comparable = before.keys() == self._probe.keys()
+        moved = [it for it in before if not (comparable and _agree(before[it], self._probe[it]))]
+        explained = comparable and self._revised and revision < _REVISION
+        if moved and explained and not any(name.endswith(_ERRORS) for name in moved):
+            warn(
+                f"The {saved.count:,} replicates in {self._path.parent} are kept, but some figures "
+                "would now differ: jaxsae 0.1 left an unidentified parameter where the search "
+                "stopped, and the MSE with it. For the corrected figures, use a new folder."
+            )
+        elif moved or not comparable:
             raise InputError(
                 f"{self._path.parent} holds a checkpoint of a different study: its first "
                 "replicates differ, as when the coefficients or a function of yours have changed. "
@@ -55,7 +66,7 @@ class Checkpoint:
         self._saved = saved.count
         return saved
 
-    def _read(self) -> tuple[Arrays, Tally]:
+    def _read(self) -> tuple[Arrays, Tally, int]:
         groups: dict[str, Arrays] = {name: {} for name in _GROUPS}
         file = _opened(self._path)
         try:
@@ -68,7 +79,11 @@ class Checkpoint:
             raise InputError(f"{self._path} is damaged ({error}). {_OTHER_FOLDER}") from None
         pieces = (groups["kept"],) if groups["kept"] else ()
         totals = groups["sums"], groups["squares"], groups["events"]
-        return groups["probe"], Tally(*counts, *totals, pieces)
+        return (
+            groups["probe"],
+            Tally(*counts, *totals, pieces),
+            int(groups["tally"].get("revision", 0)),
+        )
 
     @property
     def due(self) -> bool:
@@ -79,7 +94,7 @@ class Checkpoint:
             return
         began = time.monotonic()
         groups: dict[str, Mapping[str, Any]] = {
-            "tally": {"count": tally.count, "failures": tally.failures},
+            "tally": {"count": tally.count, "failures": tally.failures, "revision": _REVISION},
             "probe": self._probe,
             "sums": tally.sums,
             "squares": tally.squares,
@@ -120,9 +135,12 @@ def _agree(before: np.ndarray, now: np.ndarray) -> bool:
 
 
 def open_checkpoint(
-    folder: str | os.PathLike[str], description: Mapping[str, Any]
+    folder: str | os.PathLike[str], description: Mapping[str, Any], *, revised: bool = False
 ) -> Callable[[int], Checkpoint]:
-    """Claim a folder for a run, or check that it is this run's. Returns its jobs' checkpoints."""
+    """Claim a folder for a run, or check that it is this run's. Returns its jobs' checkpoints.
+
+    `revised` says that the model has a parameter which can be unidentified.
+    """
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
     folder = user_path(folder)
@@ -140,7 +158,7 @@ def open_checkpoint(
             draft.write_text(
                 json.dumps({"format": FORMAT_VERSION, "run": expected}, indent=2) + "\n"
             )
-    return lambda part: Checkpoint(folder / _PART.format(part))
+    return lambda part: Checkpoint(folder / _PART.format(part), revised=revised)
 
 
 def _require_same(path: Path, expected: dict[str, Any]) -> None:

@@ -31,6 +31,6 @@ def draw_exactly(problem: Problem, thetas: Array, seed: Array) -> tuple[Array, A
         effects = jax.random.normal(keys[1], problem.y.shape) @ square_root(G).T
         rest = problem.with_response(problem.y - effects - draw_normal(keys[2], error_roots))
         cells = problem.baseline + effects + best_predictor(rest, G, coefficients)
-        return problem.basis @ (problem.offset + coefficients), cells
+        return problem.basis @ (problem.rough + coefficients), cells
 
     return each(draw, jnp.arange(len(thetas)), problem)

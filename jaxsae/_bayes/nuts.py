@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsae._bayes.mixture import Support
-from jaxsae._bayes.priors import Prior, constrain, log_posterior
+from jaxsae._bayes.priors import Prior, drawn_theta, log_posterior
 from jaxsae._errors import InputError
 from jaxsae._progress import ProgressBar
 from jaxsae.core._compile import compiled, cores
@@ -74,7 +74,7 @@ def short_chain(
 
     first = _first_state(initialise, prior, problem, key)
     _, (xs, diverging) = lax.scan(iterate, first, length=_SHORT_WARMUP + _SHORT_DRAWS)
-    thetas = jax.vmap(lambda x: constrain(prior, problem, x)[0])(xs[_SHORT_WARMUP::2])
+    thetas = jax.vmap(partial(drawn_theta, prior, problem))(xs[_SHORT_WARMUP::2])
     support = Support(thetas, jnp.full(len(thetas), 1 / len(thetas)))
     return support, diverging[_SHORT_WARMUP:].mean() < _TOLERABLE_DIVERGENCE
 
@@ -108,7 +108,7 @@ def _segment(
 
     blank = jnp.zeros((_SEGMENT, len(state.z))), jnp.zeros(_SEGMENT, bool)
     state, xs, diverging = lax.fori_loop(0, count, iterate, (state, *blank))
-    thetas = jax.vmap(lambda x: constrain(prior, problem, x)[0])(xs)
+    thetas = jax.vmap(partial(drawn_theta, prior, problem))(xs)
     return _with_keys(state, jax.random.key_data), thetas, diverging
 
 

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxsae._errors import InputError
 from jaxsae.core._effects import Effects, layout
+from jaxsae.core._identification import mirror_images
 from jaxsae.core._likelihood import terms_at
 from jaxsae.core._linalg import diagonal, invert, outer
 from jaxsae.core._outcome_parameters import CorrelationMatrix, CovarianceMatrix
@@ -174,6 +175,15 @@ def constrain(prior: Prior, problem: Problem, x: Array) -> tuple[Array, Array]:
         if kind._size
     ]
     return jnp.concatenate([entries for entries, _ in parts]), sum(log for _, log in parts)  # type: ignore[return-value]
+
+
+def drawn_theta(prior: Prior, problem: Problem, x: Array) -> Array:
+    """Theta at x. Where only a default prior would decide a sign, it is the positive one."""
+    theta = constrain(prior, problem, x)[0]
+    by_default = np.ones(len(theta), bool)
+    for name, _, place in layout(problem.effects):
+        by_default[place] = name not in prior.overrides
+    return jnp.where(by_default & mirror_images(problem, theta), jnp.abs(theta), theta)
 
 
 def log_posterior(prior: Prior, problem: Problem, x: Array) -> Array:

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
 from jaxsae._models.model import Model, TableOptions
 from jaxsae._tables import build_table
-from jaxsae.core import Effects, Variance
+from jaxsae.core import Effects, Interval, Variance
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects import count_entries, covariance_at, layout
-from jaxsae.core._parameters import RootedVariance
+from jaxsae.core._parameters import Dependence, Parameter, RootedVariance
 from jaxsae.core._space import search_space
 
 
@@ -56,7 +56,8 @@ class AreaModel(Model):
         super().__init__(arrays, effects)
         thetas = self._trial_values()
         self._require_valid(thetas)
-        self._effects = self._with_rooted_variances(thetas[0])
+        self._effects = self._with_refined_kinds(thetas[0])
+        self._warn_if_origin_matters(thetas[0])
 
     def _trial_values(self) -> np.ndarray:
         direct = self._table.direct
@@ -72,10 +73,12 @@ class AreaModel(Model):
                 f"{list(self._effects.parameters)}, and must use jax.numpy and no `if` on them."
             ) from error
 
-    def _evaluate(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _evaluate(self, thetas: np.ndarray, origin: float = 0) -> tuple[np.ndarray, np.ndarray]:
         """G and its derivatives at a few values, one at a time so that one program serves."""
         cells = self._table.direct.shape[1]
-        results = [_value_and_slopes(self._effects, cells, at, self._times) for at in thetas]
+        results = [
+            _value_and_slopes(self._effects, cells, at, self._times - origin) for at in thetas
+        ]
         return np.array([G for G, _ in results]), np.array([slopes for _, slopes in results])
 
     def _require_valid(self, theta: np.ndarray) -> None:
@@ -91,15 +94,32 @@ class AreaModel(Model):
                     f"{fault}. Correct the function, or narrow the intervals of its parameters."
                 )
 
-    def _with_rooted_variances(self, theta: np.ndarray) -> Effects:
-        """Search in the square root of any variance in which the function is not smooth at 0."""
-        zeroed = theta * (1 - np.eye(count_entries(self._effects)))
-        smooth = np.isfinite(self._evaluate(zeroed)[1]).all(axis=(1, 2, 3))
-        kinds = {
-            name: RootedVariance() if kind == Variance() and not smooth[place].all() else kind
-            for name, kind, place in layout(self._effects)
-        }
+    def _with_refined_kinds(self, theta: np.ndarray) -> Effects:
+        """Tell the engine how the function behaves where each parameter is zero."""
+        matrices, slopes = self._evaluate(theta * (1 - np.eye(count_entries(self._effects))))
+        smooth = np.isfinite(slopes).all(axis=(1, 2, 3))
+
+        def refined(kind: Parameter, place: slice) -> Parameter:
+            if kind == Variance() and not smooth[place].all():
+                return RootedVariance()
+            valid = smooth[place].all() and not any(map(_fault, matrices[place]))
+            return Dependence(kind.lower, kind.upper) if type(kind) is Interval and valid else kind
+
+        kinds = {name: refined(kind, place) for name, kind, place in layout(self._effects)}
         return Effects(self._effects.covariance, kinds)
+
+    def _warn_if_origin_matters(self, theta: np.ndarray) -> None:
+        table = self._table
+        if table.times is None or table.grid.surveyed[0]:
+            return
+        seen = np.ix_(*[~np.isnan(table.direct).all(0)] * 2)
+        origins = 0, self._times[table.grid.surveyed.argmax()]
+        own, shifted = (self._evaluate(theta[None], it)[0][0][seen] for it in origins)
+        if not np.allclose(own, shifted, atol=0):
+            warn(
+                f"The covariance function depends on where time starts, and {table.times[0]} sets "
+                "that although it has no direct estimate. Without its rows the fit would differ."
+            )
 
 
 @compiled(static=1, once=True)

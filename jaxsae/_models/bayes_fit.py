@@ -46,7 +46,7 @@ def _summaries(
         coefficients = coefficient_mixture(problem, support)
         means = jnp.hstack([means, coefficients.means])
         variances = jnp.hstack([variances, coefficients.variances])
-        shift = jnp.pad(shift, (0, len(problem.offset)))
+        shift = jnp.pad(shift, (0, len(problem.rough)))
     mixture = Mixture(support.weights, means, variances)
     lower, upper = mixture.interval(level)
     terms = terms_at(problem, support.weights @ support.thetas)

@@ -9,10 +9,14 @@ import pandas as pd
 from jax import Array
 
 from jaxsae._bayes.mixture import Support, cell_mixture
+from jaxsae._errors import InputError
 from jaxsae._tables import AreaTable
 from jaxsae.core._linalg import diagonal
 from jaxsae.core._problem import Problem
 from jaxsae.core._residuals import conditional_fit
+
+# The Pareto fit takes a fifth of the draws as their tail, and needs five there.
+_LEAST_LOO_DRAWS = 25
 
 
 class Criterion(float):
@@ -150,6 +154,11 @@ def dic(table: AreaTable, cells: np.ndarray) -> Criterion:
 
 
 def loo(table: AreaTable, cells: np.ndarray) -> Criterion:
+    if len(cells) < _LEAST_LOO_DRAWS:
+        raise InputError(
+            f"loo needs at least {_LEAST_LOO_DRAWS} draws, and some thousands to be reliable; this "
+            f"fit has {len(cells)}. Fit again with more draws= or chains=."
+        )
     log_likelihood = sampling_model(table).pointwise(cells)
     # Given theta the cells are drawn independently, so their relative efficiency is close to 1.
     log_weights, pareto_k = array_stats().psislw(log_likelihood.T, r_eff=1, axis=-1)

@@ -1,12 +1,14 @@
 """The Fay-Herriot model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
-from jaxsae._models.model import Model
+from jaxsae._models.model import Model, prepared
 from jaxsae._tables import build_table
-from jaxsae.core import fay_herriot
+from jaxsae.core import AreaData, fay_herriot
+from jaxsae.core._problem import Problem
 
 
 class FayHerriot(Model):
@@ -19,10 +21,12 @@ class FayHerriot(Model):
         table: A pandas or polars DataFrame with a row for each area. An area whose direct
             estimate is missing is predicted from the others.
         area: The column that names the area.
-        se: The column of standard errors. Give one of `se`, `variance` and `moe`.
+        se: The column of standard errors. Give one of `se`, `variance`, `moe` and `limits`.
         variance: The column of sampling variances.
         moe: The column of margins of error.
         moe_level: The confidence level of those margins.
+        limits: The two columns of confidence limits, the lower first.
+        limits_level: Their confidence level.
         missing_covariates: "error", or "exclude" to leave such rows out of the fit; they stay
             in the output, empty.
         zero_variance: "exact" keeps a direct estimate whose standard error is zero, with a
@@ -51,6 +55,8 @@ class FayHerriot(Model):
         variance: str | None = None,
         moe: str | None = None,
         moe_level: float = 0.90,
+        limits: Sequence[str] | None = None,
+        limits_level: float = 0.95,
         missing_covariates: str = "error",
         zero_variance: str = "exact",
         transform: str | None = None,
@@ -65,6 +71,8 @@ class FayHerriot(Model):
             variance=variance,
             moe=moe,
             moe_level=moe_level,
+            limits=limits,
+            limits_level=limits_level,
             missing_covariates=missing_covariates,
             zero_variance=zero_variance,
             transform=transform,
@@ -95,5 +103,8 @@ class Pooled(Model):
         return True
 
     @property
-    def _methods(self) -> tuple[str, ...]:
-        return "reml", "ml", "hb", "nuts"
+    def _scalar_problem(self) -> Problem:
+        table = self._table
+        arrays = table.less_offset, table.covariates, table.sampling
+        flat = AreaData(*(it.reshape(-1, *it.shape[2:]) for it in arrays))
+        return prepared(self._effects, flat)

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError, warn
+from jaxsae._models import safeguards
 from jaxsae._models.columns import Columns
 from jaxsae._models.criteria import Criterion, conditional_aic, criterion, sampling_model
 from jaxsae._models.cross_validation import cross_validation
 from jaxsae._models.original_scale import Scale, transformed_scale
 from jaxsae._models.procedures import Procedure, Refit
 from jaxsae._models.summary import Summary, summarise
-from jaxsae._tables import Target, name_rows, read_target
+from jaxsae._tables import Target, read_target
+from jaxsae._tables.exact import describe_exact
 from jaxsae._tables.transforms import Transform
 from jaxsae.core._compile import compiled
 from jaxsae.core._problem import Problem
@@ -78,10 +80,14 @@ class Fit:
 
     def _announce(self, notes: list[str]) -> None:
         """Warn of the notes and keep them, with what the model was already warned of."""
-        table, self.notes = self.model._table, tuple(notes)
+        table = self.model._table
+        wide = safeguards.find_wide(table.as_given, self._scale.mse)
+        notes = notes + self.model._extrapolation_notes(wide)
+        notes += safeguards.collapse_notes(table, self._mse) + safeguards.width_notes(table, wide)
+        self.notes = tuple(notes)
         if table.exact.any():
-            exact = name_rows(table.keys, table.rows(table.exact) == 1)
-            self.notes += (f"The direct estimate is taken as exact in {exact}.",)
+            rows = table.rows(table.exact) == 1, table.rows(table.as_given.direct), table.keys
+            self.notes += (describe_exact(*rows),)
         for note in notes:
             warn(note)
 
@@ -153,9 +159,10 @@ class Fit:
             exact: Refit sigma2_v without each area. With False it is held fixed.
         """
         self._require_plug_in("Cross-validation")
-        if self._estimate.shape[1] > 1 or not self.model._is_fay_herriot:
+        if not self.model._is_fay_herriot:
             raise InputError("Cross-validation needs a Fay-Herriot model. Use fit.caic.")
-        value = float(_crv(bool(exact), self._procedure, self.model._problem, self._as_refit))
+        fit = self._as_refit._replace(estimate=None)  # type: ignore[arg-type]
+        value = float(_crv(bool(exact), self._procedure, self.model._scalar_problem, fit))
         if np.isnan(value):
             raise InputError(
                 "The model cannot be fitted without each area in turn: one area alone determines "

@@ -19,8 +19,15 @@ from jaxsae.core import MSE, Status
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects import report, undefined
 from jaxsae.core._estimators import Estimator, Uncertainty
+from jaxsae.core._identification import along_ridge, mirror_images
 from jaxsae.core._likelihood import coefficients_of, log_likelihood, regress
-from jaxsae.core._prediction import blup, combine, lost_variance, second_order_mse
+from jaxsae.core._prediction import (
+    blup,
+    combine,
+    lost_variance,
+    parameter_error_limit,
+    second_order_mse,
+)
 from jaxsae.core._problem import Problem
 from jaxsae.core._search import Estimate, estimate
 
@@ -50,6 +57,8 @@ class _Analysis(NamedTuple):
     coefficients: Array
     coefficient_covariance: Array
     loglik: Array
+    either_sign: Array
+    limited: Array
 
 
 def _describe(problem: Problem, theta: Array, uncertainty: Uncertainty) -> _Parameters:
@@ -65,19 +74,29 @@ _contrast_mse = compiled(static=0, once=True)(second_order_mse)
 _lost_variance = compiled(static=0, once=True)(lost_variance)
 
 
+_along_ridge = compiled(static=0, once=True)(along_ridge)
+
+
 @compiled(static=2, once=True)
-def _analyse(estimator: Estimator, fallback: bool, problem: Problem) -> _Analysis:
-    found = estimate(estimator, problem, fallback=fallback)
+def _analyse(
+    estimator: Estimator, fallback: bool, problem: Problem, found: Estimate | None = None
+) -> _Analysis:
+    found = estimate(estimator, problem, fallback=fallback) if found is None else found
     uncertainty = estimator.uncertainty(problem, found.theta)
     regression = regress(problem, problem.covariance(found.theta))
+    mse = second_order_mse(problem, found.theta, uncertainty)
     return _Analysis(
         found,
         uncertainty,
         _describe(problem, found.theta, uncertainty),
         problem.baseline + blup(problem, found.theta),
-        second_order_mse(problem, found.theta, uncertainty),
+        mse,
         *coefficients_of(problem, regression),
         log_likelihood(problem, regression.terms, restricted=estimator.restricted),
+        mirror_images(problem, found.theta),
+        jnp.array(False)
+        if mse.g3.shape[1] == 1
+        else mse.g3 > 0.999 * parameter_error_limit(problem, found.theta),
     )
 
 
@@ -88,6 +107,10 @@ def _solve(model: "Model", estimator: Estimator) -> tuple[_Analysis, bool]:
         second = _analyse(estimator, True, model._problem)
         if np.isfinite(second.loglik) and not second.loglik < result.loglik - 1e-4:
             result, rescued = second, True
+    if result.uncertainty.unidentified.sum() > 1:
+        theta = _along_ridge(model._problem, result.found.theta)
+        if not np.allclose(theta, result.found.theta, rtol=1e-6, atol=0):
+            result = _analyse(estimator, False, model._problem, result.found._replace(theta=theta))
     if not np.isfinite(result.loglik + result.mse.total.sum()):
         raise InputError(
             "The likelihood or its derivatives are not finite. Check the direct estimates, their "
@@ -111,7 +134,7 @@ class LikelihoodFit(Fit):
         self._store(self._tabulate(np.asarray(result.estimate), result.mse))
         self._coefficients = result.coefficients, result.coefficient_covariance
         self._parameters = result.parameters
-        self._announce(self._notes(result.found, rescued=rescued))
+        self._announce(self._notes(result, rescued=rescued))
 
     # These two tables take a fifth of a small fit's time, so they wait until they are wanted.
     @cached_property
@@ -157,8 +180,8 @@ class LikelihoodFit(Fit):
             "Converged": "yes" if self.converged else "NO",
         }
 
-    def _notes(self, found: Estimate, *, rescued: bool) -> list[str]:
-        notes = []
+    def _notes(self, result: _Analysis, *, rescued: bool) -> list[str]:
+        notes, found, table = [], result.found, self.model._table
         if rescued:
             notes.append(
                 f"Newton's method failed, so the search went on by L-BFGS from {found.starts} "
@@ -169,7 +192,12 @@ class LikelihoodFit(Fit):
             notes.append(f"The fit did not converge: {reason}. Do not rely on its results.")
         if self._parameters.on_boundary.any() or not self._parameters.identified.all():
             notes += self.model._parameter_notes(self.variance_parameters)
-        return notes
+        if (limited := table.present & result.limited).any():
+            notes.append(
+                f"The predictions of {table.name_cells(limited)} rest on a parameter that the data "
+                "barely identify. Their g3 is held to about half the variance of the effects."
+            )
+        return notes + self.model._sign_notes(np.asarray(result.either_sign))
 
 
 def _coefficient_table(

@@ -17,11 +17,12 @@ from jaxsae._models.likelihood_fit import LikelihoodFit
 from jaxsae._models.nuts_fit import NutsFit
 from jaxsae._models.procedures import Eblup, HierarchicalBayes, Procedure, ShortChain
 from jaxsae._models.quadrature_fit import QuadratureFit
+from jaxsae._models.safeguards import require_bounded_likelihood
 from jaxsae._tables import AreaTable, require_choice, require_count, require_seed
 from jaxsae._tables.messages import is_number
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._compile import compiled
-from jaxsae.core._effects import labels
+from jaxsae.core._effects import labels, layout
 from jaxsae.core._estimators import (
     FAY_HERRIOT_METHODS,
     LIKELIHOOD_METHODS,
@@ -31,7 +32,7 @@ from jaxsae.core._estimators import (
 from jaxsae.core._problem import Problem, prepare
 from jaxsae.core._structures import is_fay_herriot
 
-_prepare = compiled(static=1, once=True)(prepare)
+prepared = compiled(static=1, once=True)(prepare)
 
 
 class TableOptions(TypedDict, total=False):
@@ -41,6 +42,9 @@ class TableOptions(TypedDict, total=False):
     variance: str | None
     moe: str | None
     moe_level: float
+    limits: Sequence[str] | None
+    limits_level: float
+    time_step: float | str | None
     missing_covariates: str
     zero_variance: str
     transform: str | None
@@ -82,14 +86,19 @@ class Model:
     def _problem_for(self, direct: np.ndarray) -> Problem:
         table = self._table
         data = AreaData(direct, table.covariates, table.sampling, self._times)
-        return _prepare(self._effects, data)
+        return prepared(self._effects, data, table.offset)
+
+    @property
+    def _scalar_problem(self) -> Problem:
+        """For a Fay-Herriot model: the problem with one cell an area."""
+        return self._problem
 
     @property
     def _times(self) -> np.ndarray:
         """What the covariance function gets: time since the first period, or else the cells."""
         if self._table.time is None:
             return np.arange(self._table.direct.shape[1], dtype=float)
-        return self._table.time_values - self._table.time_values[0]
+        return self._table.grid.elapsed
 
     @property
     def _observations(self) -> int:
@@ -141,6 +150,7 @@ class Model:
         """
         require_choice("method", method, self._methods)
         level = require_level(level)
+        require_bounded_likelihood(self._table)
         if method not in ("hb", "nuts"):
             if prior_scale is not None or priors is not None:
                 raise InputError(f'A prior needs method="hb" or method="nuts", not {method!r}.')
@@ -196,6 +206,8 @@ class Model:
             counts.append(f"{rows - usable:,} excluded for a missing covariate")
         axes = {"Areas": table.areas, "Times": table.times, "Outcomes": table.outcomes}
         sizes = {name: f"{len(axis):,}" for name, axis in axes.items() if axis is not None}
+        if table.grid.step != 1:
+            sizes["Time step"] = table.grid.step_in_words
         return {
             "Formula": self.formula,
             **({} if table.transform is None else {"Scale": table.transform.name}),
@@ -208,6 +220,19 @@ class Model:
 
     def _require_valid(self, theta: np.ndarray) -> None:
         """Refuse estimates at which the covariance function misbehaves. Named models never do."""
+
+    def _extrapolation_notes(self, wide: np.ndarray) -> list[str]:
+        """What predictions assume beyond the data. `wide` marks the cells with a huge MSE."""
+        return []
+
+    def _sign_notes(self, ambiguous: np.ndarray) -> list[str]:
+        """`ambiguous` marks the entries of theta that fit as well with the other sign."""
+        names = [name for name, _, place in layout(self._effects) if ambiguous[place].any()]
+        return [
+            f"The data do not identify the sign of {name}, as when estimates are always an even "
+            "number of steps apart. The positive is taken; predictions between them rest on it."
+            for name in names
+        ]
 
     @property
     def _parameter_labels(self) -> pd.Index:
@@ -230,7 +255,8 @@ class Model:
         if len(unidentified := parameters.index[~parameters["identified"]]):
             notes.append(
                 f"The data do not identify {', '.join(unidentified)}: other values fit equally "
-                "well. The MSE uses a pseudo-inverse, and those standard errors mean nothing."
+                "well, so any correlation is put as near zero as they allow. Those standard "
+                "errors mean nothing, and rows without an estimate may rest on the choice."
             )
         return notes
 

@@ -12,13 +12,15 @@ COEFFICIENTS = ("equal", "separate")
 COVARIANCES = ("full", "diagonal", "scalar")
 
 
-def crossed_formula(response: str, outcome: str, terms: list[str], coefficients: str) -> str:
+def crossed_formula(
+    response: str, outcome: str, terms: list[str], offsets: list[str], coefficients: str
+) -> str:
     """Each outcome has its own intercept, and its own slopes too if they are "separate"."""
     require_choice("coefficients", coefficients, COEFFICIENTS)
-    if not terms:
-        return f"{response} ~ C({quoted(outcome)})"
-    operator = "*" if coefficients == "separate" else "+"
-    return f"{response} ~ C({quoted(outcome)}) {operator} ({' + '.join(terms)})"
+    right = f"C({quoted(outcome)})"
+    if slopes := [term for term in terms if term not in offsets]:
+        right += f" {'*' if coefficients == 'separate' else '+'} ({' + '.join(slopes)})"
+    return f"{response} ~ {' + '.join([right, *offsets])}"
 
 
 class MultivariateFayHerriot(Model):

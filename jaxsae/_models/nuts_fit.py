@@ -12,6 +12,8 @@ from jaxsae._errors import InputError
 from jaxsae._models.bayes_fit import BayesFit
 from jaxsae._models.criteria import array_stats
 from jaxsae._models.procedures import ShortChain
+from jaxsae.core._compile import compiled
+from jaxsae.core._identification import mirror_images
 
 if TYPE_CHECKING:
     from jaxsae._models.model import Model
@@ -21,6 +23,8 @@ _GOOD_SAMPLE_SIZE = 400
 # The tables average exact conditional normals, which vary little, so spaced draws are enough.
 _MIXTURE_SIZES = 500, 2000
 _MIXTURE_NUMBERS = 4_000_000
+
+_mirror_images = compiled(static=0, once=True)(mirror_images)
 
 
 class NutsFit(BayesFit):
@@ -50,7 +54,8 @@ class NutsFit(BayesFit):
         names = np.array(list(model._effects.parameters))[fixed]
         self._sampled = self.variance_parameters.drop(names)
         self.converged = bool((self._sampled["r_hat"] <= _TOLERABLE_R_HAT).all())
-        self._announce(self._notes())
+        either_sign = np.asarray(_mirror_images(model._problem, self._theta)) & (self._theta > 0)
+        self._announce(self._notes() + model._sign_notes(either_sign))
 
     def _spaced_draws(self, model: "Model") -> Support:
         thetas = self._chains.thetas.reshape(-1, self._chains.thetas.shape[-1])

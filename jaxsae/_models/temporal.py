@@ -2,17 +2,20 @@
 
 from typing import Any, ClassVar, Unpack
 
+import numpy as np
+
 from jaxsae._errors import InputError
 from jaxsae._models.model import Model, TableOptions
-from jaxsae._tables import AreaTable, build_table
+from jaxsae._tables import AreaTable, build_table, name_labels
 from jaxsae._tables.messages import is_number, show
 from jaxsae.core import Interval
-from jaxsae.core._parameters import Autocorrelation
+from jaxsae.core._parameters import Autocorrelation, Dependence
 from jaxsae.core._structures import DYNAMIC, RAO_YU, SUPERORDINATE, Components, temporal
 
 _MAX_SPAN = 2000
 # Beyond this ratio of the last period's variance to the first's, float64 cannot invert V.
 _MAX_GROWTH = 1e10
+_MAX_DIGITS = 70
 
 
 class _TemporalModel(Model):
@@ -43,37 +46,84 @@ class _TemporalModel(Model):
             rho: Fix rho at this value.
             rho_bounds: Or estimate it between these.
             **options: `se`, `variance` or `moe` and the other options of `FayHerriot`;
+                `time_step`, such as 1 or "1 year", if the step that rho and the lags count in is
+                not that of the periods with estimates;
                 `sampling_correlation`, the correlations of the sampling errors at lag 1, 2, ...;
                 `outcome_correlation`; or `sampling_covariance`, a labelled matrix for each area.
         """
         arrays = build_table(formula, table, area=area, time=time, outcome=outcome, **options)
         positions = _grid_positions(arrays)
-        bounds = _read_rho(rho, rho_bounds) or self._default_bounds(positions[-1])
+        span = max(np.array(positions)[arrays.grid.surveyed].max(), 1)
+        bounds = _read_rho(rho, rho_bounds) or self._default_bounds(span)
+        _require_finite_growth(arrays, positions, bounds)
         outcomes = 1 if arrays.outcomes is None else len(arrays.outcomes)
         effects = temporal(self._components, positions, self._rho_kind(*bounds), outcomes)
         super().__init__(arrays, effects)
 
-    def _default_bounds(self, span: int) -> tuple[float, float]:
-        limit = min(1.5, round(_MAX_GROWTH ** (0.5 / span), 3))
+    def _default_bounds(self, span: float) -> tuple[float, float]:
+        limit = min(1.5, round(float(_MAX_GROWTH ** (0.5 / span)), 3))
         return -limit, limit
 
     def _rho_kind(self, lower: float, upper: float) -> Interval:
-        return Interval(lower, upper)
+        return Dependence(lower, upper)
+
+    def _extrapolation_notes(self, wide: np.ndarray) -> list[str]:
+        times, grid = self._table.times, self._table.grid
+        assert times is not None
+        assert grid.positions is not None
+        notes = []
+        if len(between := times[grid.positions % 1 != 0]):
+            notes.append(
+                f"The periods with estimates set a step of {grid.step_in_words}, in which rho and "
+                f"sigma2_u count; time_step= states another. Within a step, as at "
+                f"{name_labels(between)}, the data do not identify the sign of rho: the positive "
+                "root is taken, or a damped wave if rho itself is negative."
+            )
+        return notes + self._backcast_notes(wide)
+
+    def _backcast_notes(self, wide: np.ndarray) -> list[str]:
+        """The series starts with the first estimate. An outcome that joins later starts unseen."""
+        table = self._table
+        by_outcome = ~np.isnan(table.direct).all(0).reshape(-1, len(table.time_values))
+        early = table.present & (by_outcome.cumsum(1) == 0).ravel()
+        late_outcome = early & np.tile(table.grid.surveyed.cumsum() > 0, len(by_outcome))
+        if (absurd := late_outcome & wide).any():
+            raise InputError(
+                f"The data say too little about {table.name_cells(absurd)}: that outcome has no "
+                "estimate yet, and rho is too near zero to trace it back. Remove these rows, or "
+                "use RaoYu."
+            )
+        if not early.any():
+            return []
+        return [
+            f"The model is run backwards to {table.name_cells(early)}, before the first direct "
+            "estimate. The data do not identify how much areas differed then."
+        ]
 
 
-def _grid_positions(arrays: AreaTable) -> tuple[int, ...]:
-    positions = arrays.positions
+def _require_finite_growth(
+    arrays: AreaTable, positions: tuple[float, ...], bounds: tuple[float, float]
+) -> None:
+    if max(map(abs, positions)) * np.log10(max(*map(abs, bounds), 1)) > _MAX_DIGITS:
+        raise InputError(
+            f"Over the span of {show(arrays.time)}, a rho of {max(map(abs, bounds)):g} would "
+            "overflow. Remove the most distant periods, or use rho_bounds=(-1, 1)."
+        )
+
+
+def _grid_positions(arrays: AreaTable) -> tuple[float, ...]:
+    positions = arrays.grid.positions
     if arrays.time is None or len(arrays.time_values) < 2:
         raise InputError(
             "time= must name a column with two or more periods. For one, use FayHerriot."
         )
-    if positions is None or positions[-1] > _MAX_SPAN:
+    if positions is None or np.ptp(positions) > _MAX_SPAN:
         raise InputError(
             f"The values of {show(arrays.time)} must lie on a regular grid of at most "
             f"{_MAX_SPAN:,} steps. Number the periods, or use AreaModel with a covariance in "
             "continuous time."
         )
-    return tuple(int(position) for position in positions)
+    return tuple(positions.tolist())
 
 
 def _read_rho(rho: Any, bounds: Any) -> tuple[float, float] | None:
@@ -101,8 +151,11 @@ class RaoYu(_TemporalModel):
     _title = "Rao-Yu model"
     _components = RAO_YU
 
-    def _default_bounds(self, span: int) -> tuple[float, float]:
+    def _default_bounds(self, span: float) -> tuple[float, float]:
         return -0.99, 0.99
+
+    def _backcast_notes(self, wide: np.ndarray) -> list[str]:
+        return []  # a stationary series has no start
 
     def _rho_kind(self, lower: float, upper: float) -> Interval:
         if not -1 < lower <= upper < 1:
@@ -118,7 +171,8 @@ class Dynamic(_TemporalModel):
 
         theta_it = x_it'b + u_it,   u_i1 ~ N(0, sigma2_v),   u_it = rho u_i,t-1 + eps_it
 
-    `sigma2_u` is the variance of eps. By default |rho| <= 1.5, or less beyond 29 periods.
+    Period 1 is the first with a direct estimate, and `sigma2_u` is the variance of eps. By default
+    |rho| <= 1.5, or less beyond 29 periods.
     """
 
     _title = "Dynamic model"

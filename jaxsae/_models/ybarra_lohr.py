@@ -13,6 +13,7 @@ from jaxsae._errors import InputError
 from jaxsae._models.columns import estimate_columns, normal_interval, require_level
 from jaxsae._models.fit import Fit
 from jaxsae._models.model import Model, TableOptions
+from jaxsae._models.safeguards import require_bounded_likelihood
 from jaxsae._tables import build_table, require_choice
 from jaxsae._tables.noisy_covariates import read_noisy_columns, require_in_formula
 from jaxsae.core import fay_herriot
@@ -25,7 +26,10 @@ _TOLERANCE = 1e-9
 
 
 class _Data(NamedTuple):
-    """In the engine's working basis. An area's C is loadings @ errors @ loadings'."""
+    """In the engine's working basis. An area's C is loadings @ errors @ loadings'.
+
+    The last row of `loadings` is the offset's, whose coefficient is 1.
+    """
 
     y: Any
     X: Any
@@ -36,7 +40,7 @@ class _Data(NamedTuple):
 
     def noise(self, coefficients: Array) -> Array:
         """b' C_i b."""
-        slopes = coefficients @ self.loadings
+        slopes = jnp.append(coefficients, 1) @ self.loadings
         return jnp.einsum("iq,iqr,ir->i", slopes, self.errors, slopes)
 
 
@@ -56,9 +60,10 @@ def _solve(data: _Data, used: Array) -> _Solution:
     def update(state: tuple[Array, ...]) -> tuple[Array, ...]:
         weights, *_, steps = state
         noise = jnp.einsum("i,ipq,iqr,isr->ps", weights, data.loadings, data.errors, data.loadings)
-        inverse, logdet = invert((X.T * weights) @ X - noise)
+        inverse, logdet = invert((X.T * weights) @ X - noise[:-1, :-1])
         coefficients = inverse @ (weights * y @ X)
-        coefficients += inverse @ (weights * (y - X @ coefficients) @ X + noise @ coefficients)
+        bias = noise[:-1] @ jnp.append(coefficients, 1)
+        coefficients += inverse @ (weights * (y - X @ coefficients) @ X + bias)
         excess = (y - X @ coefficients) ** 2 - psi - data.noise(coefficients)
         sigma2 = jnp.maximum(used @ excess / (used.sum() - X.shape[1]), 0)
         new = used / jnp.maximum(sigma2 + psi + data.noise(coefficients), floor) + 0 * logdet
@@ -131,6 +136,7 @@ class YbarraLohr(Model):
             level: The coverage of the intervals.
         """
         require_choice("method", method, ["moment"])
+        require_bounded_likelihood(self._table)
         return _JackknifeFit(self, require_level(level))
 
     def _require_engine(self, analysis: str) -> NoReturn:
@@ -142,10 +148,10 @@ class _JackknifeFit(Fit):
         self.model, self.method, self.level = model, "moment", level
         table, problem = model._table, model._problem
         basis, observed = np.asarray(problem.basis), ~np.isnan(table.direct[:, 0])
-        arrays = np.nan_to_num(table.direct[:, 0]), problem.covariates[:, 0], table.sampling[:, 0]
-        data = _Data(
-            *arrays, observed * 1.0, basis.T @ model._noisy.slopes, model._noisy.covariances
-        )
+        y, slopes = np.nan_to_num(table.less_offset[:, 0]), model._noisy.slopes
+        loadings = np.concatenate([basis.T @ slopes[:, :-1], slopes[:, -1:]], axis=1)
+        arrays = y, problem.covariates[:, 0], table.sampling[:, 0], observed * 1.0
+        data = _Data(*arrays, loadings, model._noisy.covariances)
         full = _solve_all(data, data.observed)
         tally = run(
             Job(_without_area, (data, full), data.loadings.size, 0), len(observed), "Jackknife"
@@ -158,7 +164,10 @@ class _JackknifeFit(Fit):
             )
         factor = 1 - 1 / observed.sum()
         mse = corrected(np, full.g1, factor * tally.sums["g1"]) + factor * tally.squares["estimate"]
-        self._store(estimate_columns(np.asarray(full.estimate)[:, None], mse[:, None], level))
+        estimate = np.asarray(full.estimate)[:, None] + (
+            0 if table.offset is None else table.offset
+        )
+        self._store(estimate_columns(estimate, mse[:, None], level))
         self._tabulate(
             np.asarray(full.parameters), np.sqrt(factor) * tally.kept["parameters"], basis
         )

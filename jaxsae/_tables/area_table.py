@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from jaxsae._errors import InputError
-from jaxsae._tables.columns import Columns, read_numbers
-from jaxsae._tables.correlation import correlate
+from jaxsae._errors import InputError, warn
+from jaxsae._sentinels import warn_of_codes
+from jaxsae._tables.columns import Columns, is_numeric, parse_numbers, read_numbers
+from jaxsae._tables.confidence_limits import errors_on_scale
+from jaxsae._tables.correlation import correlate, lag_matrix
 from jaxsae._tables.design import Design, build_design, find_usable, read_covariates, read_response
-from jaxsae._tables.formula import parse_formula
+from jaxsae._tables.exact import describe_exact, find_exact
+from jaxsae._tables.formula import ParsedFormula, parse_formula
 from jaxsae._tables.layout import Layout, lay_out, read_keys
 from jaxsae._tables.measurements import Measurements, binomial_measurements, read_measurements
 from jaxsae._tables.messages import Floats, Mask, name_rows, require_choice, show
 from jaxsae._tables.rank import require_estimable, require_small_design
-from jaxsae._tables.sampling import (
-    choose_error_column,
-    find_exact,
-    settle_zero_errors,
-)
+from jaxsae._tables.sampling import ErrorSource, choose_error_source
+from jaxsae._tables.steps import ONE_TIME, Grid, lay_grid
 from jaxsae._tables.transforms import Transform, choose_transform, read_sizes
 
 
@@ -40,10 +40,11 @@ class AreaTable:
     areas: pd.Index = field(repr=False)
     times: pd.Index | None = field(repr=False)
     outcomes: pd.Index | None = field(repr=False)
-    positions: Floats | None = field(repr=False)  # on the regular grid; None if there is none
+    grid: Grid = field(repr=False)
     time_values: Floats = field(repr=False)  # in the user's units, if times are numbers
     direct: Floats = field(repr=False)  # (m, T), NaN where unobserved
     covariates: Floats = field(repr=False)  # (m, T, p), zero without a usable row
+    offset: Floats | None = field(repr=False)  # (m, T): the known part of the mean
     sampling: Floats = field(repr=False)  # (m, T) or (m, T, T), zero where unobserved
     present: Mask = field(repr=False)  # (m, T): a usable row exists
     exact: Mask = field(repr=False)  # (m, T): observed with no sampling error to speak of
@@ -51,6 +52,7 @@ class AreaTable:
     transform: Transform | None
     _untransformed: tuple[Floats, Floats] | None = field(repr=False)
     source: Columns = field(repr=False)  # a copy of the input
+    error_source: ErrorSource | None = field(repr=False)
     _design: Design = field(repr=False)
     _layout: Layout = field(repr=False)
     _index: pd.Index = field(repr=False)
@@ -68,6 +70,20 @@ class AreaTable:
             return self
         return replace(self, direct=self._untransformed[0], sampling=self._untransformed[1])
 
+    @property
+    def less_offset(self) -> Floats:
+        """What the coefficients and the effects have to explain."""
+        return self.direct if self.offset is None else self.direct - self.offset
+
+    @property
+    def variances(self) -> Floats:
+        """(m, T) sampling variances, zero where unobserved."""
+        return self.sampling if self.sampling.ndim == 2 else np.einsum("itt->it", self.sampling)
+
+    def name_cells(self, chosen: Mask) -> str:
+        """The first few rows of an (m, T) selection, for a message."""
+        return name_rows(self._layout.keys, self.rows(chosen) == 1)
+
     def rows(self, array: ArrayLike) -> NDArray[Any]:
         """An (m, T, ...) array in the input's row order, NaN for excluded rows."""
         values = np.asarray(array)
@@ -83,13 +99,19 @@ class AreaTable:
     def covariate_names(self) -> list[str]:
         return list(self._design.data)
 
-    def covariates_with(self, changes: Mapping[str, Floats]) -> Floats:
-        """For one cell an area: the (R, m, p) covariates when columns take (R, m) other values."""
+    def design_with(self, changes: Mapping[str, Floats]) -> Floats:
+        """For one cell an area, when columns take (R, m) other values.
+
+        The result is (R, m, p + 1): the covariates, and then the offset.
+        """
         areas = self._layout.area_of_row[self._design.rows]
-        found = self._design.with_columns({name: it[:, areas] for name, it in changes.items()})
-        covariates = np.zeros((len(found), len(self.areas), len(self.terms)))
-        covariates[:, areas] = found
-        return covariates
+        changes = {name: it[:, areas] for name, it in changes.items()}
+        found = self._design.with_columns(changes)
+        design = np.zeros((len(found), len(self.areas), len(self.terms) + 1))
+        design[:, areas, :-1] = found
+        if self.offset is not None:
+            design[:, areas, -1] = self._design.offset_with_columns(changes)
+        return design
 
     def cell_values(self, given: Any, role: str, *, least: float | None = None) -> Floats:
         """(m, T) numbers from a column's name, a number, a dict by area or a value a row."""
@@ -153,6 +175,9 @@ def build_table(
     variance: str | None = None,
     moe: str | None = None,
     moe_level: float = 0.90,
+    limits: Sequence[str] | None = None,
+    limits_level: float = 0.95,
+    time_step: float | str | None = None,
     sampling_correlation: Sequence[float] | float | None = None,
     sampling_covariance: Mapping[Any, pd.DataFrame] | pd.DataFrame | None = None,
     outcome_correlation: float | str | pd.DataFrame | None = None,
@@ -171,10 +196,11 @@ def build_table(
             "sampling_covariance already holds every correlation: omit sampling_correlation and "
             "outcome_correlation."
         )
-    error_options = {"se": se, "variance": variance, "moe": moe}
+    error_options = {"se": se, "variance": variance, "moe": moe, "limits": limits}
     scale = choose_transform(transform, effective_sample_size, rate_base)
     required = sampling_covariance is None and effective_sample_size is None
-    source = choose_error_column(error_options, required=required)
+    levels = {"moe": moe_level, "limits": limits_level}
+    source = choose_error_source(error_options, levels, required=required)
 
     parsed, columns = parse_formula(formula), Columns(table)
     keys = read_keys(columns, area, time, outcome)
@@ -192,25 +218,25 @@ def build_table(
     if scale is not None and sizes is not None and source is None and sampling_covariance is None:
         given = binomial_measurements(direct, sizes, scale.base, layout)
     else:
-        given = read_measurements(
-            direct, columns, layout, observed, source, moe_level, sampling_covariance
-        )
+        given = read_measurements(direct, columns, layout, observed, source, sampling_covariance)
+    _warn_of_codes(parsed, source, columns, usable, observed)
     exact = find_exact(given.errors, observed, layout) & (sizes is None)
-    unsampled = zero_variance == "unsampled"
-    modelled = given
-    if scale is not None:
-        modelled = _on_model_scale(given, scale, sizes, observed & ~(exact & unsampled), layout)
-    observed = settle_zero_errors(exact, observed, layout, unsampled=unsampled)
+    if zero_variance == "unsampled":
+        observed &= ~exact
+    modelled = _on_model_scale(given, scale, sizes, source, columns, observed, layout)
+    if (exact := exact & observed).any():
+        warn(describe_exact(exact, np.where(observed, direct, np.nan), keys))
     require_small_design(parsed.right, covariates, layout)
     design = build_design(parsed.right, covariates, layout)
     require_estimable(design, observed, layout)
     sampled = layout.scatter(observed, False)
+    grid = _grid(layout, sampled, time_step)
+    by_time = lag_matrix(sampling_correlation, sampled, layout, grid)
 
     def by_cell(measurements: Measurements) -> tuple[Floats, Floats]:
         estimates, sampling = measurements.by_cell(sampled, layout)
         if correlated:
-            correlations = sampling_correlation, outcome_correlation
-            sampling = correlate(sampling, sampled, layout, columns, *correlations)
+            sampling = correlate(sampling, sampled, layout, columns, by_time, outcome_correlation)
         return estimates, sampling
 
     estimates, sampling = by_cell(modelled)
@@ -223,17 +249,19 @@ def build_table(
         areas=layout.areas,
         times=layout.times,
         outcomes=layout.outcomes,
-        positions=layout.positions,
-        time_values=layout.time_values,
+        grid=grid,
+        time_values=np.zeros(1) if layout.clock is None else layout.clock.values,
         direct=estimates,
-        covariates=_covariate_array(design, layout),
+        covariates=_by_cell(design.matrix, design, layout),
+        offset=None if design.offset is None else _by_cell(design.offset, design, layout),
         sampling=sampling,
         present=layout.scatter(usable, False),
-        exact=layout.scatter(exact & observed, False),
+        exact=layout.scatter(exact, False),
         terms=design.terms,
         transform=scale,
         _untransformed=None if scale is None else by_cell(given),
         source=columns,
+        error_source=source,
         _design=design,
         _layout=layout,
         _index=columns.index,
@@ -241,14 +269,53 @@ def build_table(
     )
 
 
+def _warn_of_codes(
+    formula: ParsedFormula, source: ErrorSource | None, columns: Columns, usable: Mask, seen: Mask
+) -> None:
+    """Of the numbers that enter the fit. Codes of a factor's levels are no measurements."""
+    roles = formula.right.roles(columns).items()
+    rows = {name: usable for name, its in roles if its & {"term", "number"}}
+    rows |= dict.fromkeys([*formula.left.roles(columns), *(source.names if source else ())], seen)
+    found = {name: columns.get(name, "the formula") for name in rows}
+    warn_of_codes(
+        (name, parse_numbers(it)[rows[name]]) for name, it in found.items() if is_numeric(it)
+    )
+
+
 def _on_model_scale(
-    given: Measurements, transform: Transform, sizes: Floats | None, observed: Mask, layout: Layout
+    given: Measurements,
+    transform: Transform | None,
+    sizes: Floats | None,
+    source: ErrorSource | None,
+    columns: Columns,
+    observed: Mask,
+    layout: Layout,
 ) -> Measurements:
-    transform.require_in_range(given.direct, observed, layout.keys, sized=sizes is not None)
-    return given.rescaled(*transform.forward(given.direct, given.errors, sizes), layout)
+    if transform is not None:
+        transform.require_in_range(given.direct, observed, layout.keys, sized=sizes is not None)
+    from_limits = None
+    if source is not None and source.option == "limits" and sizes is None:
+        from_limits = errors_on_scale(
+            source, given.direct, columns, layout.keys, observed, transform
+        )
+    if transform is None:
+        return given
+    direct, errors = transform.forward(given.direct, given.errors, sizes)
+    if from_limits is not None:
+        errors = np.where(np.isnan(from_limits), errors, from_limits)
+    return given.rescaled(direct, errors, layout)
 
 
-def _covariate_array(design: Design, layout: Layout) -> Floats:
-    array = np.zeros((*layout.shape, len(design.terms)))
-    array[layout.area_of_row[design.rows], layout.cell_of_row[design.rows]] = design.matrix
+def _grid(layout: Layout, sampled: Mask, time_step: Any) -> Grid:
+    if layout.clock is None or layout.times is None:
+        if time_step is not None:
+            raise InputError("time_step= is the step between periods, so it needs time=.")
+        return ONE_TIME
+    surveyed = sampled.reshape(-1, layout.n_times).max(0)
+    return lay_grid(layout.clock, layout.times, surveyed, time_step)
+
+
+def _by_cell(values: Floats, design: Design, layout: Layout) -> Floats:
+    array = np.zeros(layout.shape + values.shape[1:])
+    array[layout.area_of_row[design.rows], layout.cell_of_row[design.rows]] = values
     return array

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
 from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.covariance import (
     TOLERANCE,
@@ -17,15 +17,22 @@ from jaxsae._tables.covariance import (
 )
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Mask, is_number, name_labels, name_rows, show
+from jaxsae._tables.steps import Grid
 
 
 def correlate(
-    variances: Floats, observed: Mask, layout: Layout, columns: Columns, lags: Any, between: Any
+    variances: Floats,
+    observed: Mask,
+    layout: Layout,
+    columns: Columns,
+    by_time: Floats | None,
+    between: Any,
 ) -> Floats:
     """R[i, (a, s), (b, t)] = se se * outcome_correlation[a, b] * sampling_correlation[|s - t|]."""
-    options = {"sampling_correlation": lags, "outcome_correlation": between}
+    options = {"sampling_correlation": by_time, "outcome_correlation": between}
     source = " with ".join(name for name, value in options.items() if value is not None)
-    over_time = np.tile(_lag_matrix(lags, layout), (layout.n_outcomes, layout.n_outcomes))
+    by_time = np.eye(layout.n_times) if by_time is None else by_time
+    over_time = np.tile(by_time, (layout.n_outcomes, layout.n_outcomes))
     shared = np.where(over_time == 0, 0.0, over_time * _outcome_matrix(between, layout, columns))
     correlation = np.where(observed_pairs(observed), shared, 0.0)
     unknown = np.isnan(correlation).any(axis=(1, 2))
@@ -42,19 +49,41 @@ def correlate(
     return correlation
 
 
-def _lag_matrix(lags: Any, layout: Layout) -> Floats:
+def lag_matrix(lags: Any, observed: Mask, layout: Layout, grid: Grid) -> Floats | None:
+    """The correlation of the sampling errors for each pair of periods."""
     if lags is None:
-        return np.eye(layout.n_times)
-    if layout.time is None:
+        return None
+    if layout.times is None:
         raise InputError("sampling_correlation is a correlation over time, so it needs time=.")
-    if layout.positions is None:
+    if grid.positions is None:
         raise InputError(
             f"sampling_correlation needs times on a regular grid, but {show(layout.time)} is "
-            f"irregular ({name_labels(layout.time_values)}). Use sampling_covariance instead."
+            f"irregular ({name_labels(layout.times[grid.surveyed])}). Use sampling_covariance "
+            "instead."
         )
     by_lag = np.concatenate([[1.0], _read_lags(lags), [0.0]])
-    distance = np.abs(layout.positions[:, None] - layout.positions)
-    return np.asarray(by_lag[np.minimum(distance, len(by_lag) - 1).astype(int)])
+    distance = np.abs(grid.positions[:, None] - grid.positions)
+    by_time = observed.reshape(len(observed), -1, layout.n_times).sum(1, dtype=float)
+    _require_pairs(by_lag, distance[by_time.T @ by_time > 0], grid)
+    places = np.where(distance % 1 == 0, np.minimum(distance, len(by_lag) - 1), -1)
+    return np.asarray(by_lag[places.astype(int)])
+
+
+def _require_pairs(by_lag: Floats, distances: Floats, grid: Grid) -> None:
+    """A lag that nothing uses suggests that the user counts in another step."""
+    stated = np.flatnonzero(by_lag)[1:]
+    if not len(unused := np.setdiff1d(stated, distances)):
+        return
+    fault = (
+        f"sampling_correlation gives a correlation at lag {name_labels(unused)}, but no area has "
+        f"two direct estimates that many steps apart. One step is {grid.step_in_words}"
+    )
+    if grid.step == 1 and stated[0] <= distances.max() < unused[0]:
+        warn(f"{fault}. The series is shorter than the list, whose end is not used.")
+    else:
+        raise InputError(
+            f"{fault}. State another with time_step=, or give 0 for a lag that does not occur."
+        )
 
 
 def _read_lags(lags: Any) -> Floats:

@@ -58,11 +58,19 @@ def read_groups(table: AreaTable, weights: Any, by: str | None, *, mean: bool) -
     return groups._replace(weights=groups.weights / sums[groups.of_cell]) if mean else groups
 
 
+def _is_column_of_totals(table: AreaTable, groups: Groups, name: str) -> bool:
+    if name not in table.source.names or name == table.response:
+        return False
+    return bool(
+        (table.source.get(name, "target=").groupby(table.rows(groups.of_cell)).nunique() <= 1).all()
+    )
+
+
 def read_targets(table: AreaTable, groups: Groups, target: Any) -> Floats:
     """From a number, a dict by group, a column that is constant within groups, or "direct"."""
     labels = groups.labels
     if isinstance(target, str):
-        if target == "direct" and target not in table.source.names:
+        if target == "direct" and not _is_column_of_totals(table, groups, target):
             values = list(groups.total(table.direct))
         else:
             by_row = pd.Series(table.rows(table.cell_values(target, "target="))).groupby(

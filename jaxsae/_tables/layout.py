@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from jaxsae._errors import InputError
 from jaxsae._tables.columns import Columns, find_missing
-from jaxsae._tables.messages import Floats, Integers, Mask, count, name_labels, name_rows, show
-from jaxsae._tables.times import place_times
+from jaxsae._tables.messages import Integers, Mask, count, name_labels, name_rows, show
+from jaxsae._tables.times import Clock, read_clock
 
 MAX_CELLS = 256  # an area's block costs the cube of this to factorise
 
@@ -25,15 +25,14 @@ class Layout:
     areas: pd.Index
     times: pd.Index | None
     outcomes: pd.Index | None
-    positions: Floats | None
-    time_values: Floats
+    clock: Clock | None
     area_of_row: Integers
     cell_of_row: Integers
     usable: Mask
 
     @property
     def n_times(self) -> int:
-        return len(self.time_values)
+        return 1 if self.times is None else len(self.times)
 
     @property
     def n_outcomes(self) -> int:
@@ -111,17 +110,14 @@ def lay_out(keys: pd.DataFrame, time: str | None, outcome: str | None, usable: M
     times = None if time is None else _labels(keys[time][usable])
     outcomes = None if outcome is None else sorted_codes(keys[outcome][usable])[1]
     _require_small_block({time: times, outcome: outcomes})
-    positions: Floats | None = np.zeros(1)
-    values = np.zeros(1)
+    clock, n_times = None, 1
     if time is not None and times is not None:
-        order, positions, values = place_times(times, time)
-        times = _plain_labels(times[order])
+        clock, n_times = read_clock(times, time), len(times)
+        times = _plain_labels(times[clock.order])
     outcomes = None if outcomes is None else _plain_labels(outcomes)
     at_time, at_outcome = _locate(keys, times), _locate(keys, outcomes)
-    cells = np.where((at_time < 0) | (at_outcome < 0), -1, at_outcome * len(values) + at_time)
-    return Layout(
-        keys, time, outcome, areas, times, outcomes, positions, values, area_of_row, cells, usable
-    )
+    cells = np.where((at_time < 0) | (at_outcome < 0), -1, at_outcome * n_times + at_time)
+    return Layout(keys, time, outcome, areas, times, outcomes, clock, area_of_row, cells, usable)
 
 
 def _labels(column: pd.Series) -> pd.Index:

@@ -8,7 +8,7 @@ from jaxsae._tables.columns import Columns
 from jaxsae._tables.covariance import check_covariances, diagonal_errors, read_covariances
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Mask
-from jaxsae._tables.sampling import read_errors, require_errors
+from jaxsae._tables.sampling import ErrorSource
 
 
 class Measurements(NamedTuple):
@@ -42,15 +42,14 @@ def read_measurements(
     columns: Columns,
     layout: Layout,
     observed: Mask,
-    source: tuple[str, str] | None,
-    moe_level: float,
+    source: ErrorSource | None,
     covariance: Any,
 ) -> Measurements:
     errors = None
     if source is not None:
-        errors, variances = read_errors(columns, layout.keys, *source, moe_level)
+        errors, variances = source.read(columns, layout.keys)
         if covariance is None:
-            require_errors(errors, observed, layout.keys, source[1])
+            source.require(errors, observed, layout.keys)
             return Measurements(direct, errors, layout.scatter(variances, 0.0))
     matrices = read_covariances(covariance, layout)
     return Measurements(direct, diagonal_errors(matrices, errors, observed, layout), matrices)

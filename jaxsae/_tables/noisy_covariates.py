@@ -18,7 +18,7 @@ class NoisyColumns(NamedTuple):
     names: list[str]
     values: Floats  # (m, q)
     covariances: Floats  # (m, q, q)
-    slopes: Floats  # (m, p, q): the derivative of an area's design row
+    slopes: Floats  # (m, p + 1, q): the derivative of an area's design row, and of its offset
 
 
 def read_noisy_columns(
@@ -56,7 +56,7 @@ def _slopes(table: AreaTable, names: list[str], values: Floats, se: Floats) -> F
     slopes = []
     for name, column, step in zip(names, values.T, steps.T, strict=True):
         ends = np.stack([column + step, column - step])
-        ahead, behind = table.covariates_with({name: ends})
+        ahead, behind = table.design_with({name: ends})
         slopes.append((ahead - behind) / np.where(step > 0, ends[0] - ends[1], 1)[:, None])
     if not np.isfinite(slopes).all():
         raise InputError(f"The formula must be a smooth function of {name_labels(names)}.")

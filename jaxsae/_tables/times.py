@@ -1,4 +1,4 @@
-"""The order of time labels, and their positions on a regular grid."""
+"""The order of time labels, and how far apart they are."""
 
 import re
 from typing import NamedTuple
@@ -8,50 +8,71 @@ import pandas as pd
 
 from jaxsae._errors import InputError, warn
 from jaxsae._tables.columns import parse_numbers
-from jaxsae._tables.messages import Floats, Integers, name_labels, show
+from jaxsae._tables.messages import Floats, Integers, Mask, name_labels, show
 from jaxsae._tables.periods import count_periods
 
-_GRID_TOLERANCE = 1e-6  # in steps
-_LAST_YEAR = 3000  # shorter periods, counted from the year 0, are past it
+# Each unit in months or in microseconds, the longest first.
+IN_MONTHS = {"year": 12, "half-year": 6, "quarter": 3, "month": 1}
+IN_MICROSECONDS = {
+    "week": 604_800 * 10**6,
+    "day": 86_400 * 10**6,
+    "hour": 3600 * 10**6,
+    "minute": 60 * 10**6,
+    "second": 10**6,
+    "microsecond": 1,
+}
+_FREQUENCIES = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
+_CALENDAR_YEARS = 1500, 3000
 
 
-class TimeGrid(NamedTuple):
-    """`order` sorts the labels; `positions` and `values` are in that sorted order."""
+class Clock(NamedTuple):
+    """`order` sorts the labels, and the rest is in that sorted order."""
 
     order: Integers
-    positions: Floats | None
-    values: Floats
+    ticks: Floats  # in units
+    unit: str | None  # a calendar unit, "category", or None for plain numbers
+    values: Floats  # numbers and years as they are; other times by their finest common spacing
+    dates: pd.Index | None = None
+
+    def set_by(self, chosen: Mask) -> "Clock":
+        """Dates have no unit of their own: take it from these, so that the others cannot set it."""
+        if self.dates is None:
+            return self
+        ticks, unit = _count_dates(self.dates, chosen)
+        return self._replace(ticks=ticks, unit=unit)
 
 
-def place_times(labels: pd.Index, column: str) -> TimeGrid:
-    """Put distinct time labels on their grid."""
+def read_clock(labels: pd.Index, column: str) -> Clock:
+    """Of distinct time labels."""
     if isinstance(labels, pd.CategoricalIndex):
-        plain = pd.Index(labels.tolist())
         if labels.ordered and not _has_own_spacing(labels.categories):
-            return _counted_grid(np.asarray(labels.codes, dtype=np.int64), step=1)
-        labels = plain
+            clock = _counted(np.asarray(labels.codes, float), "category")
+            return clock._replace(values=clock.ticks - clock.ticks[0])
+        labels = pd.Index(labels.tolist())
     if isinstance(labels, pd.PeriodIndex):
-        return _counted_grid(np.array([period.ordinal for period in labels]))
+        unit = _FREQUENCIES.get(re.sub(r"^\d*|-.*", "", labels.freqstr))
+        return _counted(np.array([period.ordinal for period in labels], float), unit)
     if labels.inferred_type in ("datetime64", "datetime", "date"):
-        return _counted_grid(_count_dates(labels))
+        return _dated(labels)
     if labels.inferred_type == "string" and np.isnan(parse_numbers(labels)).any():
-        return _written_grid(labels, column) or _numeric_grid(labels, column)
-    return _numeric_grid(labels, column)
+        return _written(labels, column) or _numeric(labels, column)
+    return _numeric(labels, column)
 
 
-def _written_grid(labels: pd.Index, column: str) -> TimeGrid | None:
-    """The grid of periods or ISO dates that are written as text."""
+def _written(labels: pd.Index, column: str) -> Clock | None:
+    """Periods or ISO dates that are written as text."""
     if all(re.match(r"\d{4}-\d\d-\d\d", label) for label in labels):
         dates = pd.to_datetime(labels, format="ISO8601", errors="coerce", utc=True)
         _require_distinct_numbers(np.asarray((dates - dates.min()).total_seconds()), labels, column)
-        return _counted_grid(_count_dates(pd.Index([pd.Timestamp(it) for it in labels])))
+        return _dated(pd.Index([pd.Timestamp(it) for it in labels]))
     if (periods := count_periods(labels, column)) is None:
         return None
-    counts = np.array(periods)
-    _require_distinct_numbers(counts.astype(float), labels, column)
-    grid = _counted_grid(counts)
-    are_years = counts.max() < _LAST_YEAR  # so that 2019JJ00 has the value of 2019
-    return grid._replace(values=counts[grid.order].astype(float)) if are_years else grid
+    counts = np.array(periods, float)
+    _require_distinct_numbers(counts, labels, column)
+    year = max(int(re.findall(r"\d{4}", labels[0])[0]), 1)
+    units = {12 // months: name for name, months in IN_MONTHS.items()}
+    clock = _counted(counts, units.get(periods[0] // year))
+    return clock._replace(values=clock.ticks) if clock.unit == "year" else clock
 
 
 def _has_own_spacing(categories: pd.Index) -> bool:
@@ -62,39 +83,59 @@ def _has_own_spacing(categories: pd.Index) -> bool:
     return bool(np.isfinite(numbers).all() and (np.diff(numbers) > 0).all())
 
 
-def _count_dates(labels: pd.Index) -> Integers:
-    """Count in months where the dates allow it, since months and years differ in length."""
+def common_divisor(counts: Floats) -> float:
+    """Of the differences between whole numbers; 1 if there is only one."""
+    return float(max(np.gcd.reduce((counts - counts.min()).astype(np.int64)), 1))
+
+
+def _count_dates(labels: pd.Index, chosen: Mask) -> tuple[Floats, str]:
+    """In the longest unit that the chosen dates are whole numbers of apart.
+
+    That is one of months where the dates allow it, since months and years differ in length.
+    """
     stamps = pd.DatetimeIndex([pd.Timestamp(label).tz_localize(None) for label in labels])
-    months = np.asarray(stamps.year * 12 + stamps.month, dtype=np.int64)
-    same_day = stamps.day.nunique() == 1 or stamps.is_month_end.all()
-    if same_day and len(set(months)) == len(months):
-        return months
+    months, own = np.asarray(stamps.year * 12 + stamps.month, float), stamps[chosen]
+    same_day, at_ends = own.day.nunique() == 1, own.is_month_end.all()
+    if (same_day or at_ends) and len(set(months[chosen])) == len(own):
+        late = np.where(at_ends & stamps.is_month_end, 0, stamps.day - own.day.max()) / 31
+        ticks, sizes = months + late, {it: IN_MONTHS[it] for it in ("year", "quarter", "month")}
+        if len(set(ticks)) == len(ticks):
+            return _in_longest(ticks, chosen, sizes)
     if not stamps.is_unique:  # the hour that repeats when clocks go back
         stamps = pd.to_datetime(labels, utc=True).tz_localize(None)
-    return stamps.to_numpy().astype(np.int64)
+    ticks = np.asarray((stamps - stamps.min()) // pd.Timedelta(microseconds=1), float)
+    return _in_longest(ticks, chosen, IN_MICROSECONDS)
 
 
-def _counted_grid(counts: Integers, step: int | None = None) -> TimeGrid:
-    order = np.argsort(counts)
-    offsets = counts[order] - counts.min()
-    positions = (offsets // (step or max(np.gcd.reduce(offsets), 1))).astype(float)
-    return TimeGrid(order, positions, positions)
+def _in_longest(ticks: Floats, chosen: Mask, sizes: dict[str, int]) -> tuple[Floats, str]:
+    spacing = common_divisor(ticks[chosen])
+    unit = next(name for name, size in sizes.items() if spacing % size == 0)
+    return (ticks - ticks[chosen].min()) / sizes[unit], unit
 
 
-def _numeric_grid(labels: pd.Index, column: str) -> TimeGrid:
+def _dated(labels: pd.Index) -> Clock:
+    clock = _counted(*_count_dates(labels, np.ones(len(labels), bool)))
+    return clock._replace(dates=labels[clock.order])
+
+
+def _counted(counts: Floats, unit: str | None) -> Clock:
+    ticks = counts[order := np.argsort(counts)]
+    return Clock(order, ticks, unit, (ticks - ticks[0]) / common_divisor(ticks))
+
+
+def _numeric(labels: pd.Index, column: str) -> Clock:
     numbers = parse_numbers(labels)
     _require_distinct_numbers(numbers, labels, column)
-    order = np.argsort(numbers)
-    values = numbers[order]
-    if (values != np.round(values)).any() or np.abs(values).max() > 2**53:
-        return TimeGrid(order, _fractional_positions(values), values)
-    if (months := _months_of_serials(values, column)) is not None:
-        return _counted_grid(months)._replace(order=order)
-    _warn_of_packed_dates(values, column)
-    return TimeGrid(order, _counted_grid(values.astype(np.int64)).positions, values)
+    values = numbers[order := np.argsort(numbers)]
+    if (values == np.round(values)).all():
+        if (dates := _dates_of_serials(values, column)) is not None:
+            return _dated(dates)._replace(order=order)
+        _warn_of_packed_dates(values, column)
+    are_years = _CALENDAR_YEARS[0] < values[0] and values[-1] < _CALENDAR_YEARS[1]
+    return Clock(order, values, "year" if are_years else None, values)
 
 
-def _months_of_serials(values: Floats, column: str) -> Integers | None:
+def _dates_of_serials(values: Floats, column: str) -> pd.Index | None:
     """A spreadsheet's day numbers for 1954 to 2064, if all of them start or end a month."""
     if len(values) < 3 or values[0] < 20_000 or values[-1] > 60_000:
         return None
@@ -105,14 +146,7 @@ def _months_of_serials(values: Floats, column: str) -> Integers | None:
         f"Time column {show(column)} is read as a spreadsheet's day numbers: {values[0]:.0f} is "
         f"{dates[0].date()}. Format the column as dates to confirm this."
     )
-    return _count_dates(dates)
-
-
-def _fractional_positions(values: Floats) -> Floats | None:
-    """Positions in units of the smallest spacing, or None if the times are irregular."""
-    steps = (values - values[0]) / np.diff(values).min(initial=np.inf)
-    positions = np.round(steps)
-    return positions if np.abs(steps - positions).max() < _GRID_TOLERANCE else None
+    return dates
 
 
 def _require_distinct_numbers(numbers: Floats, labels: pd.Index, column: str) -> None:

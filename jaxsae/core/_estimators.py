@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsae._errors import InputError
+from jaxsae.core._identification import for_errors
 from jaxsae.core._likelihood import Terms, derivatives, expected_information, terms_at
-from jaxsae.core._linalg import in_null_space, invert, pseudo_inverse
+from jaxsae.core._linalg import diagonal, in_null_space, invert, pseudo_inverse
 from jaxsae.core._problem import Problem
 
 
@@ -37,6 +38,7 @@ class Estimator:
         return None
 
     def uncertainty(self, problem: Problem, theta: Array) -> Uncertainty:
+        theta = for_errors(problem, theta)
         information = expected_information(problem, theta, restricted=self.restricted_information)
         covariance = pseudo_inverse(information)
         bias = None
@@ -67,14 +69,15 @@ class _PrasadRao(Estimator):
     """The moment estimator from ordinary least squares residuals (Prasad and Rao, 1990)."""
 
     def closed_form(self, problem: Problem) -> Array:
-        X, y, psi = problem.solver.design[:, 0], problem.y[:, 0], problem.solver.sampling[:, 0, 0]
+        X, y = problem.solver.design.reshape(problem.y.size, -1), problem.y.ravel()
+        psi = diagonal(problem.solver.sampling).ravel()
         projection = X @ invert(X.T @ X + jnp.diag(problem.unused))[0]
         residual = y - X @ (y @ projection)
         excess = residual @ residual - psi @ (1 - (projection * X).sum(1))
         return jnp.maximum(excess / (problem.observations - problem.rank), 0)[None]
 
     def uncertainty(self, problem: Problem, theta: Array) -> Uncertainty:
-        totals = problem.solver.total(problem.covariance(theta))[:, 0] * problem.solver.observed
+        totals = diagonal(problem.solver.total(problem.covariance(theta))) * problem.solver.observed
         variance = 2 * (totals**2).sum(keepdims=True) / problem.observations**2
         return Uncertainty(variance, None, jnp.zeros(1, bool))
 

@@ -63,7 +63,7 @@ def log_likelihood(problem: Problem, terms: Terms, *, restricted: bool) -> Array
 def coefficients_of(problem: Problem, regression: Regression) -> tuple[Array, Array]:
     """The coefficients of the user's design matrix, and their covariance."""
     basis = problem.basis
-    coefficients = basis @ (problem.offset + regression.coefficients)
+    coefficients = basis @ (problem.rough + regression.coefficients)
     return coefficients, basis @ regression.covariance @ basis.T
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsae.core._linalg import diagonal, outer, square_root
+from jaxsae.core._linalg import diagonal, invert, outer, square_root
 from jaxsae.core._parameters import Parameter, RootedVariance, Scales, Variance
 
 _SINGULAR = 1e-10
@@ -27,8 +27,24 @@ def _symmetric(on_diagonal: Array, below: Array) -> Array:
     return half + half.T
 
 
+def _within_one(correlations: Array) -> Array:
+    """Rounding can take a correlation of 1 beyond it. Unlike `clip`, this keeps the derivative."""
+    return correlations + lax.stop_gradient(jnp.clip(correlations, -1, 1) - correlations)
+
+
 def _is_singular(matrix: Array) -> Array:
     return (diagonal(square_root(matrix)) ** 2 < _SINGULAR * diagonal(matrix)).any()
+
+
+def _conditionally_independent(matrix: Array, pair: Array | int) -> Array:
+    """The entry that leaves one pair of outcomes uncorrelated, given the others."""
+    size = len(matrix)
+    if size == 2:
+        return jnp.zeros(())
+    i, j = (jnp.asarray(indices)[pair] for indices in _pairs(size))
+    others = (jnp.arange(size) != i) & (jnp.arange(size) != j) & (diagonal(matrix) > 0)
+    block = jnp.where(outer(others), matrix * (1 + _SINGULAR * jnp.eye(size)), jnp.eye(size))
+    return (matrix[i] * others) @ invert(block)[0] @ (matrix[j] * others)
 
 
 def _pair_labels(outcomes: Sequence[str]) -> list[str]:
@@ -112,7 +128,7 @@ class CovarianceMatrix(Parameter):
         variances = entries[: self.outcomes]
         products = outer(variances)[_pairs(self.outcomes)]
         correlations = entries[self.outcomes :] / jnp.sqrt(jnp.where(products > 0, products, 1))
-        return jnp.concatenate([variances, correlations])
+        return jnp.concatenate([variances, _within_one(correlations)])
 
     def _on_boundary(self, entries: Array, scales: Scales) -> Array:
         singular = jnp.full(self._size - self.outcomes, _is_singular(self._value(entries)))
@@ -121,6 +137,14 @@ class CovarianceMatrix(Parameter):
     def _undefined(self, entries: Array) -> Array:
         unrelated = outer(entries[: self.outcomes])[_pairs(self.outcomes)] <= 0
         return jnp.concatenate([jnp.zeros(self.outcomes, bool), unrelated])
+
+    @property
+    def _conventions(self) -> int:
+        return self._size - self.outcomes
+
+    def _by_convention(self, entries: Array, way: Array | int) -> Array:
+        value = _conditionally_independent(self._value(entries), way)
+        return jnp.where(jnp.arange(self._size) == self.outcomes + way, value, entries)
 
 
 @dataclass(frozen=True)
@@ -161,3 +185,14 @@ class CorrelationMatrix(Parameter):
 
     def _on_boundary(self, entries: Array, scales: Scales) -> Array:
         return jnp.full(self._size, _is_singular(self._value(entries)))
+
+    def _report(self, entries: Array) -> Array:
+        return _within_one(entries)
+
+    @property
+    def _conventions(self) -> int:
+        return self._size
+
+    def _by_convention(self, entries: Array, way: Array | int) -> Array:
+        value = _conditionally_independent(self._value(entries), way)
+        return jnp.where(jnp.arange(self._size) == way, value, entries)

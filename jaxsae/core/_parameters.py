@@ -74,6 +74,15 @@ class Parameter:
         """Which of the reported numbers have no meaning at these entries."""
         return jnp.zeros(len(self._report(entries)), bool)
 
+    @property
+    def _conventions(self) -> int:
+        """How many ways `_by_convention` has."""
+        return 0
+
+    def _by_convention(self, entries: Array, way: Array | int) -> Array:
+        """Entries that are preferred to these, if the data cannot tell the two apart."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True)
 class Variance(Parameter):
@@ -193,9 +202,23 @@ class Interval(Parameter):
     def _report(self, entries: Array) -> Array:
         return self._value(entries)[None]
 
+    @property
+    def _conventions(self) -> int:
+        return 2 * self._size
+
+    def _by_convention(self, entries: Array, way: Array | int) -> Array:
+        """The positive sign, and then the value nearest to zero."""
+        mirrored = jnp.where((entries < 0) & (-entries <= self.upper), -entries, entries)
+        return jnp.where(way == 0, mirrored, np.clip(0.0, self.lower, self.upper))
+
 
 @dataclass(frozen=True)
-class Autocorrelation(Interval):
+class Dependence(Interval):
+    """A parameter whose covariance function is valid at zero, even if its bounds exclude that."""
+
+
+@dataclass(frozen=True)
+class Autocorrelation(Dependence):
     """The coefficient of a stationary series. Fisher's z straightens the ridge near 1."""
 
     @property

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsae.core._estimators import Uncertainty
+from jaxsae.core._identification import for_errors
 from jaxsae.core._likelihood import regress
-from jaxsae.core._linalg import outer, row_sums
+from jaxsae.core._linalg import diagonal, outer, row_sums
 from jaxsae.core._problem import Problem
 from jaxsae.core._solvers import MAX_SHARED_PRODUCT_COLUMNS
 
@@ -100,6 +101,26 @@ def _g3(synthetic: Array, inverse: Array, slopes: Array, covariance: Array) -> A
     return row_sums(terms)
 
 
+def parameter_error_limit(problem: Problem, theta: Array, weights: Array | None = None) -> Array:
+    """The most that estimating theta can add to an error; infinite for observed cells.
+
+    g3 is linear in the error of theta. For a cell without an estimate, the predictor can be steep
+    where the likelihood is flat, and g3 then exceeds all that the effect itself can vary by.
+    """
+    G, observed = problem.covariance(theta), problem.solver.observed
+    totals = diagonal(problem.solver.total(G)) * observed
+    by_cell = jnp.where(
+        observed.any(0),
+        totals.sum(0) / jnp.maximum(observed.sum(0), 1),
+        totals.sum() / observed.sum(),
+    )
+    # Room for an ordinary g3, which is positive even where the effects have no variance.
+    deviations = jnp.sqrt(diagonal(G) / 2 + by_cell * 2 * len(theta) / observed.any(1).sum())
+    sizes = None if weights is None else jnp.abs(weights)
+    limit = combine(jnp.broadcast_to(deviations, observed.shape), sizes) ** 2
+    return jnp.where(combine(1 - observed, sizes) > 0, limit, jnp.inf)
+
+
 def known_parameter_error(problem: Problem, G: Array, weights: Array | None = None) -> Array:
     """g1."""
     return _g1(problem, G, synthetic_weights(problem, G, weights), weights)
@@ -114,15 +135,18 @@ def second_order_mse(
     problem: Problem, theta: Array, uncertainty: Uncertainty, weights: Array | None = None
 ) -> MSE:
     """The MSE of each cell, (m, T), or of the combinations in `weights` (c, T), (m, c)."""
+    theta = for_errors(problem, theta)
     G, slopes = problem.covariance(theta), jax.jacfwd(problem.covariance)(theta)
     inverse = problem.solver.inverse(G)
     synthetic = _synthetic_rows(problem, G, inverse, weights)
     g1, g2 = _g1(problem, G, synthetic, weights), _g2(problem, G, synthetic)
     g3 = _g3(synthetic, inverse, slopes, uncertainty.covariance)
+    limit = jnp.inf if len(G) == 1 else parameter_error_limit(problem, theta, weights)
+    g3 = jnp.minimum(g3, limit)
     total = g1 + g2 + 2 * g3
     if uncertainty.bias is not None:
         # The weights minimise g1, so it changes by S dG S' alone.
-        unbiased = total - _sandwich(synthetic, slopes @ uncertainty.bias)
+        unbiased = total - jnp.clip(_sandwich(synthetic, slopes @ uncertainty.bias), -limit, limit)
         total = jnp.where(unbiased > 0, unbiased, total)
     # Only rounding can take these below zero, and unlike `maximum` this keeps slopes at zero.
     return MSE(*(jnp.where(part < 0, 0, part) for part in (total, g1, g2, g3)))

@@ -29,10 +29,10 @@ _SINGULARITY_GUARD = 1e-10
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """The model y = X b + u + e in working form.
+    """The model y = offset + X b + u + e in working form.
 
     `covariates` is X @ basis, orthonormal under rough weights. `y` is what is left of the direct
-    estimates after the rough fit `covariates @ offset`, and zero where there are none.
+    estimates after the offset and the fit `covariates @ rough`, and zero where there are none.
     """
 
     effects: Effects = field(metadata={"static": True})
@@ -40,7 +40,8 @@ class Problem:
     covariates: Array
     basis: Array
     basis_logdet: Array
-    offset: Array
+    rough: Array
+    offset: Array | None
     unused: Array  # (p,), 1 for a column of zeros: padding, which has no coefficient
     times: Array
     solver: BlockSolver
@@ -66,7 +67,8 @@ class Problem:
 
     @property
     def baseline(self) -> Array:
-        return self.covariates @ self.offset
+        fitted = self.covariates @ self.rough
+        return fitted if self.offset is None else fitted + self.offset
 
     @property
     def footprint(self) -> int:
@@ -91,22 +93,22 @@ class Problem:
         return self.solver.observed.sum()
 
 
-def prepare(effects: Effects, data: AreaData) -> Problem:
+def prepare(effects: Effects, data: AreaData, offset: Array | None = None) -> Problem:
     direct, covariates, sampling, times = as_blocks(data)
     observed = ~jnp.isnan(direct)
-    direct = jnp.where(observed, direct, 0)
+    direct = jnp.where(observed, direct if offset is None else direct - offset, 0)
     sampling = _observed_covariance(sampling, observed)
     variances = lax.stop_gradient(diagonal(sampling))
     typical = _typical_variances(variances)
 
-    # Any fixed basis and offset give the same fit, so no derivative flows through them.
+    # Any fixed basis and rough fit give the same fit, so no derivative flows through them.
     weights = observed / (variances + jnp.where(jnp.isnan(typical), 1, typical))
     weighted = lax.stop_gradient(covariates) * jnp.sqrt(weights)[..., None]
     unused = (covariates == 0).all((0, 1)) * 1.0
     basis, basis_logdet = orthonormaliser(weighted.reshape(direct.size, -1), unused)
     covariates = covariates @ basis
-    offset = lax.stop_gradient(jnp.einsum("itp,it->p", covariates, weights * direct))
-    y = (direct - covariates @ offset) * observed
+    rough = lax.stop_gradient(jnp.einsum("itp,it->p", covariates, weights * direct))
+    y = (direct - covariates @ rough) * observed
 
     spread = _residual_variances(lax.stop_gradient(y), observed, (1 - unused).sum())
     typical = jnp.where(jnp.isnan(typical), jnp.where(spread > 0, spread, 1), typical)
@@ -124,9 +126,11 @@ def prepare(effects: Effects, data: AreaData) -> Problem:
     )
     smallest = jnp.min(variances, axis=0, where=observed, initial=jnp.inf)
     small = jnp.clip(smallest, 1e-3 * typical, typical)
-    space = search_space(effects, lax.stop_gradient(times), small, 2 * spread + typical)
+    space = search_space(
+        effects, lax.stop_gradient(times), small, 2 * spread + typical, observed.any(0)
+    )
     return Problem(
-        effects, y, covariates, basis, basis_logdet, offset, unused, times, solver, space
+        effects, y, covariates, basis, basis_logdet, rough, offset, unused, times, solver, space
     )
 
 

@@ -33,6 +33,12 @@ def residuals(problem: Problem, G: Array) -> Residuals:
     return Residuals(scores, covariance, (spread * X).sum(-1), free)
 
 
+def discrepancy_variance(problem: Problem, G: Array, weights: Array) -> Array:
+    """Of the sum, under (m, T) weights, of predicted minus direct estimates, which is -R P y."""
+    loadings = (problem.solver.sampling * weights[:, None]).sum(-1)
+    return regress(problem.with_response(loadings), G).terms.quadratic
+
+
 def conditional_fit(problem: Problem, G: Array) -> tuple[Array, Array]:
     """e'R^-1 e for the errors e of the predictor, and the trace of its hat matrix, n - tr(R P).
 

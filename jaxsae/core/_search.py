@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 from jaxsae.core._effects import count_entries
 from jaxsae.core._estimators import Estimator
 from jaxsae.core._grid import dips, offset
+from jaxsae.core._identification import settle
 from jaxsae.core._likelihood import derivatives, terms_at
 from jaxsae.core._linalg import eigh, outer, pseudo_inverse
 from jaxsae.core._newton import (
@@ -214,6 +215,6 @@ def estimate(
     constant, hint = lax.stop_gradient((problem, hint))
     search = _search_grid if count_entries(problem.effects) == 1 else _search_space
     best, starts = search(estimator, constant, hint, rescue if fallback else minimise)
-    theta = problem.space.theta(_stationary(estimator, problem, best.point))
+    theta = settle(problem, problem.space.theta(_stationary(estimator, problem, best.point)))
     theta = jnp.where(best.status == Status.NOT_FINITE, jnp.nan, theta)
     return Estimate(theta, best.status, starts)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsae.core._effects import Effects, count_entries, covariance_at, layout
 from jaxsae.core._linalg import diagonal
@@ -70,13 +71,16 @@ def _filling(size: int) -> np.ndarray:
     return np.vstack([np.full(size, 0.7), np.column_stack(columns)])
 
 
-def search_space(effects: Effects, times: Array, small: Array, large: Array) -> Space:
-    """Give each entry of theta the scales of the cells whose variance it moves."""
+def search_space(
+    effects: Effects, times: Array, small: Array, large: Array, surveyed: ArrayLike = True
+) -> Space:
+    """Give each entry of theta the scales of the `surveyed` cells whose variance it moves."""
     size = count_entries(effects)
     unit_space = Space(effects, Scales(jnp.ones(size), jnp.ones(size)))
     probe = unit_space.theta(unit_space.start(jnp.full(size, 0.7)))
     slopes = jax.jacfwd(lambda theta: diagonal(covariance_at(effects, theta, times, len(small))))
-    moves = slopes(probe) != 0
-    moves = moves | ~moves.any(0)
+    counted = jnp.broadcast_to(surveyed, len(small))[:, None]
+    moves = (slopes(probe) != 0) & counted
+    moves = moves | (counted & ~moves.any(0))
     shares = moves / moves.sum(0)
     return Space(effects, Scales(*(jnp.exp(jnp.log(scale) @ shares) for scale in (small, large))))

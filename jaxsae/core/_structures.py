@@ -57,10 +57,39 @@ _power.defjvps(lambda change, _, base, n: change * n * _power(base, jnp.maximum(
 
 
 def _powers(rho: Array, exponents: np.ndarray) -> Array:
-    return _power(rho, jnp.arange(exponents.max() + 1.0))[exponents]
+    return _power(rho, jnp.arange(exponents.max() + 1.0))[exponents.astype(int)]
 
 
-# Each pattern is the covariance over time of one kind of effect with unit variance.
+def _log_size(rho: Array) -> Array:
+    """log |rho|, held finite at zero, where a fractional power has no derivative."""
+    return jnp.log(jnp.where(jnp.abs(rho) > 1e-40, jnp.abs(rho), 1e-40))
+
+
+def _decay(rho: Array, distance: np.ndarray, lag: np.ndarray) -> Array:
+    """rho ** distance. Between steps a negative rho is the damped wave through its powers."""
+    whole = (distance % 1 == 0) & ((distance - lag) % 2 == 0)
+    if whole.all():
+        return _powers(rho, distance)
+    between = jnp.exp(distance * _log_size(rho)) * jnp.where(rho < 0, np.cos(np.pi * lag), 1)
+    return jnp.where(whole, _powers(rho, distance), between)
+
+
+def _gathered(rho: Array, durations: np.ndarray) -> Array:
+    """The variance that unit innovations build up: (1 - rho ** (2 t)) / (1 - rho ** 2)."""
+    steps, parts = np.divmod(durations, 1)
+    ages = np.arange(max(steps.max(), 1))
+    total = jnp.dot(ages < steps[:, None], _powers(rho, 2 * ages))
+    if not parts.any():
+        return total
+    rate = 2 * _log_size(rho)
+    safe = jnp.where(near_one := jnp.abs(rate) < 1e-7, 1, rate)
+    limit = parts * (1 + (parts - 1) * rate / 2)
+    share = jnp.where(near_one, limit, jnp.expm1(parts * safe) / jnp.expm1(safe))
+    return total + _powers(rho, 2 * steps) * share
+
+
+# Each pattern is the covariance over time of one kind of effect with unit variance. Time 0 is the
+# first period with data; from there the same series runs backwards to any earlier period.
 Pattern = Callable[[Array, np.ndarray], Array]
 
 
@@ -68,19 +97,23 @@ def _constant(rho: Array, times: np.ndarray) -> Array:
     return jnp.ones((len(times), len(times)))
 
 
+def _carried(rho: Array, times: np.ndarray) -> Array:
+    return _decay(rho, abs(times[:, None] - times), abs(times[:, None] - times))
+
+
 def _stationary(rho: Array, times: np.ndarray) -> Array:
-    return _powers(rho, abs(times[:, None] - times)) / (1 - rho**2)
+    return _carried(rho, times) / (1 - rho**2)
 
 
 def _fading(rho: Array, times: np.ndarray) -> Array:
-    return outer(_powers(rho, times))
+    return _decay(rho, abs(times[:, None]) + abs(times), times[:, None] - times)
 
 
 def _accumulating(rho: Array, times: np.ndarray) -> Array:
-    """An autoregression that starts at zero, with an innovation in every later period."""
-    ages = times[:, None] - np.arange(1, max(times.max(), 1) + 1)
-    loadings = _powers(rho, np.maximum(ages, 0)) * (ages >= 0)
-    return loadings @ loadings.T
+    """An autoregression that starts at zero, with an innovation in every other period."""
+    places, ages = np.arange(len(times)), abs(times)
+    nearer = np.where(ages[:, None] < ages, places[:, None], places)
+    return _carried(rho, times) * _gathered(rho, ages)[nearer] * (times[:, None] * times > 0)
 
 
 Components = tuple[tuple[str, Pattern], ...]
@@ -94,7 +127,7 @@ class _Temporal:
     """A sum of components. The grid positions are fixed, as they set the sizes of arrays."""
 
     components: Components
-    positions: tuple[int, ...]
+    positions: tuple[float, ...]
 
     def __call__(self, parameters: Parameters, times: Array) -> Array:
         def between_outcomes(variances: Array) -> Array:
@@ -119,21 +152,22 @@ class _Temporal:
         )
         if _stationary in variances:
             first, innovation = first + steady / (1 - rho**2), innovation + steady
-        ages = np.arange(gaps.max())
-        carry, gathered = _powers(rho, gaps), (ages < gaps[:, None]) @ _powers(rho, 2 * ages)
-        noise = innovation * gathered + (np.arange(len(gaps)) == 0) * first * carry**2
+        carry = _powers(rho, gaps)
+        noise = innovation * _gathered(rho, gaps) + (np.arange(len(gaps)) == 0) * first * carry**2
         return Series(level, carry, noise)
 
 
 def series_of(effects: Effects) -> Callable[[Parameters], Series] | None:
     """For effects that are one autoregression and a constant, that form of them."""
-    if isinstance(effects.covariance, _Temporal) and "correlation" not in effects.parameters:
-        return effects.covariance.series
-    return None
+    covariance = effects.covariance
+    if not isinstance(covariance, _Temporal) or "correlation" in effects.parameters:
+        return None
+    on_grid = all(position >= 0 and position % 1 == 0 for position in covariance.positions)
+    return covariance.series if on_grid else None
 
 
 def temporal(
-    components: Components, positions: tuple[int, ...], rho: Interval, outcomes: int = 1
+    components: Components, positions: tuple[float, ...], rho: Interval, outcomes: int = 1
 ) -> Effects:
     """With several outcomes: one rho, variances for each, and one shared correlation matrix."""
     variance = Variance() if outcomes == 1 else RootedVariances(outcomes)

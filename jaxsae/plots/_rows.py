@@ -1,5 +1,6 @@
 """Plots of a table of estimates."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from matplotlib.axes import Axes
 
 from jaxsae._analyses.redesign.result import Discontinuity
 from jaxsae._analyses.replication import require_fit
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, JaxsaeWarning
 from jaxsae._models.columns import critical_value
 from jaxsae._models.fit import Fit
-from jaxsae._tables import name_labels, require_choice
+from jaxsae._tables import AreaTable, name_labels, require_choice
+from jaxsae._tables.times import read_clock
 from jaxsae.plots import _canvas as canvas
 from jaxsae.plots._canvas import ACCENT, DIRECT, GUIDE, MODEL, PALETTE, axes, counted, literal
 
@@ -176,6 +178,18 @@ def _draw_series(ax: Axes, rows: pd.DataFrame, level: float, colour: str, name: 
     ax.errorbar(rows.index, rows["direct"], margins, fmt="o", **style)
 
 
+def _periods(table: AreaTable) -> tuple[pd.Index, np.ndarray]:
+    """In order, with their places. A period whose rows were all excluded is not in the model."""
+    assert table.times is not None
+    labels = pd.Index(table.keys[table.time].unique())
+    try:
+        with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
+            clock = read_clock(labels, str(table.time))
+    except InputError:  # an excluded row has a label such as "Total", which has no place
+        return table.times, table.time_values
+    return labels[clock.order], clock.values
+
+
 def series(fit: Fit, area: Any, *, ax: Axes | None = None) -> Axes:
     """One area's direct and model estimates over time, with their intervals, for each outcome.
 
@@ -191,15 +205,16 @@ def series(fit: Fit, area: Any, *, ax: Axes | None = None) -> Axes:
     if not pd.api.types.is_hashable(area) or area not in table.areas:
         raise InputError(f"There is no area {area!r}. The areas are {name_labels(table.areas)}.")
     keys, ax = table.keys, axes(ax)
-    periods = table.times.get_indexer(pd.Index(keys[table.time]))
-    rows = fit.estimates.set_axis(table.time_values[periods])
-    own = (keys[table.area] == area).to_numpy()
+    labels, values = _periods(table)
+    periods = labels.get_indexer(pd.Index(keys[table.time]))
+    rows = fit.estimates.set_axis(values[periods])
+    own = (keys[table.area] == area).to_numpy() & (periods >= 0)
     for place, outcome in enumerate([None] if table.outcomes is None else table.outcomes):
         chosen = own if outcome is None else own & (keys[table.outcome] == outcome).to_numpy()
         name = "" if outcome is None else f", {literal(outcome)}"
         _draw_series(ax, rows[chosen].sort_index(), fit.level, PALETTE[place % len(PALETTE)], name)
-    every = -(-len(table.times) // _MAX_TIME_LABELS)
-    ax.set_xticks(table.time_values[::every], map(literal, table.times.astype(str)[::every]))
+    every = -(-len(labels) // _MAX_TIME_LABELS)
+    ax.set_xticks(values[::every], map(literal, labels.astype(str)[::every]))
     ax.tick_params(axis="x", labelsize=8)
     ax.set(xlabel=literal(table.time), ylabel=f"{literal(table.response)}: {literal(area)}")
     canvas.legend(ax)

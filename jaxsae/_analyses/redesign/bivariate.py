@@ -21,8 +21,9 @@ def _unused(name: str, taken: Any) -> str:
 
 def without_column(formula: str, regular: str) -> str:
     """Terms with the regular estimate are dropped: here it is an outcome, not a covariate."""
-    terms = [text for text, names in parse_formula(formula).right.spelled() if regular not in names]
-    return f"{formula.split('~')[0]}~ {' + '.join(terms) or 1}"
+    parsed = parse_formula(formula)
+    terms = [text for text, names in parsed.right.spelled() if regular not in names]
+    return f"{parsed.left.text} ~ {' + '.join(terms) or 1}"
 
 
 def bivariate_model(
@@ -34,10 +35,11 @@ def bivariate_model(
     for rows, name, values, errors in zip(surveys, QUANTITIES, *direct, strict=False):
         rows[outcome] = name
         rows[response], rows[variance] = table.rows(values[:, None]), table.rows(errors[:, None])
-    terms = [text for text, _ in parse_formula(table.formula).right.spelled()]
+    side = parse_formula(table.formula).right
+    terms = [text for text, _ in side.spelled()]
     usable = np.tile(table.rows(table.present) == 1, 2)
     return MultivariateFayHerriot(
-        crossed_formula(response, outcome, terms, coefficients),
+        crossed_formula(response, outcome, terms, side.spelled_offsets(), coefficients),
         pd.concat(surveys, ignore_index=True)[usable],
         area=table.area,
         outcome=outcome,

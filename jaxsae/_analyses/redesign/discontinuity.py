@@ -24,7 +24,7 @@ from jaxsae._analyses.redesign.samples import (
 )
 from jaxsae._analyses.replication import execution_of, require_replicates
 from jaxsae._errors import InputError, warn
-from jaxsae._models.columns import critical_value, estimate_columns
+from jaxsae._models.columns import estimate_columns
 from jaxsae._models.fay_herriot import FayHerriot
 from jaxsae._models.fit import Fit
 from jaxsae._models.model import Model
@@ -38,9 +38,10 @@ from jaxsae._tables import (
     require_seed,
 )
 from jaxsae._tables.columns import read_numbers
-from jaxsae._tables.messages import is_number
+from jaxsae._tables.formula import parse_formula
+from jaxsae._tables.messages import is_number, show
 from jaxsae._tables.noisy_covariates import NoisyColumns, require_in_formula
-from jaxsae._tables.sampling import read_errors, require_errors
+from jaxsae._tables.sampling import ErrorSource
 from jaxsae.core import AreaData
 
 _INTERVAL_COLUMNS = ("estimate", "mse", "se", "cv", "lower", "upper")
@@ -66,6 +67,8 @@ def discontinuity(
     variance: str | None = None,
     moe: str | None = None,
     moe_level: float = 0.90,
+    limits: Sequence[str] | None = None,
+    limits_level: float = 0.95,
     route: str = "univariate",
     method: str = "hb",
     uncertainty: str | None = None,
@@ -96,10 +99,12 @@ def discontinuity(
         area: The column that names the area.
         regular: The column of the regular survey's direct estimates.
         regular_se: The column of their standard errors.
-        se: The column of the alternative survey's standard errors; or `variance`, or `moe`.
+        se: The column of the alternative survey's standard errors; or one of the next three.
         variance: As for `FayHerriot`.
         moe: As for `FayHerriot`.
+        limits: As for `FayHerriot`.
         moe_level: As for `FayHerriot`.
+        limits_level: As for `FayHerriot`.
         route: "univariate" or "bivariate".
         method: As for `model.fit`. On the bivariate route "hb" means "nuts".
         uncertainty: "design" (the default), "model" or "bootstrap". The bivariate route has
@@ -134,13 +139,15 @@ def discontinuity(
     if samples := as_list(samples):
         response = require_samples(samples, formula, area, regular)
         table, regular_se = joined(table, samples, area), regular_se or f"{regular}_se"
-        se = f"{response}_se" if (se, variance, moe) == (None, None, None) else se
+        se = f"{response}_se" if (se, variance, moe, limits) == (None,) * 4 else se
         if uncertainty == "bootstrap" and replicate_estimates is None:
             require_resampled(samples, {response: se, regular: regular_se, **(covariate_se or {})})
     if regular_se is None:
         raise InputError("regular_se= must name the regular survey's column of standard errors.")
     options: dict[str, Any] = {"se": se, "variance": variance, "moe": moe, "moe_level": moe_level}
     options |= {
+        "limits": limits,
+        "limits_level": limits_level,
         "area": area,
         "missing_covariates": missing_covariates,
         "zero_variance": zero_variance,
@@ -168,11 +175,7 @@ def discontinuity(
     if replicate_estimates is None:
         found = resample(samples, arrays, require_replicates(replicates), seed, execution)
     else:
-        divisor = critical_value(moe_level) if moe else 1.0
-        spread = se or variance or moe or "", divisor, 1 if variance else 2
-        found = read_replicates(
-            replicate_estimates, arrays, [arrays.response, *noisy.names], spread
-        )
+        found = read_replicates(replicate_estimates, arrays, [arrays.response, *noisy.names])
     if zero_variance == "unsampled":
         found = found.without_exact(arrays.response)
     variances, tally, notes = replicate_variances(fit, regular, found, replicate_scale, execution)
@@ -196,11 +199,29 @@ def _require_replicates(uncertainty: str, samples: Any, estimates: Any, scale: A
         )
 
 
+def _require_one_scale(table: AreaTable, regular: str, values: np.ndarray) -> None:
+    """A computed response is subtracted from the regular column, so that must clearly match it."""
+    names = parse_formula(table.formula).left.roles(table.source)
+    if table.response in names:
+        return
+    inputs = [read_numbers(table.source.get(name, "the formula"), table.keys) for name in names]
+    gaps = np.abs([table.rows(table.direct), *inputs] - values)
+    own, *raw = np.median(gaps[:, ~np.isnan(gaps).any(0)], axis=1)
+    if regular in names or not own < min(raw) / 2:
+        raise InputError(
+            f"The response {show(table.response)} is computed, but regular={regular!r} is taken as "
+            "it is, so their difference would mix two scales. Put both surveys' estimates and "
+            "standard errors in columns on one scale, and name those."
+        )
+
+
 def _direct_levels(table: AreaTable, regular: str, regular_se: str) -> Levels:
     """NaN where a survey has no estimate."""
     values = read_numbers(table.source.get(regular, "regular="), table.keys)
-    errors, of_regular = read_errors(table.source, table.keys, "se", regular_se, 0.0)
-    require_errors(errors, ~np.isnan(values + table.rows(table.present)), table.keys, regular_se)
+    _require_one_scale(table, regular, values)
+    source = ErrorSource("se", (regular_se,))
+    errors, of_regular = source.read(table.source, table.keys)
+    source.require(errors, ~np.isnan(values + table.rows(table.present)), table.keys)
     values, of_regular = table.cells(values)[:, 0], table.cells(of_regular)[:, 0]
     of_alternative = np.where(np.isnan(table.direct), np.nan, table.sampling)[:, 0]
     variances = of_regular, of_alternative, of_regular + of_alternative
@@ -211,7 +232,7 @@ def _linearised(fit: Fit, noisy: NoisyColumns, uncertainty: str) -> _Errors:
     """Equation (14), with (19) and either (22) or the fit's own MSE."""
     table = fit.model._table
     fit._require_plug_in("The linearisation")
-    data = AreaData(table.direct, table.covariates, table.sampling)
+    data = AreaData(table.less_offset, table.covariates, table.sampling)
     design_variance, covariances = design_moments(data, fit._theta, noisy.slopes, noisy.covariances)
     of_regular = noisy.covariances[:, 0, 0]
     of_prediction = fit._mse[:, 0] if uncertainty == "model" else design_variance

@@ -21,16 +21,17 @@ def design_moments(
 ) -> tuple[Array, Array]:
     """Each prediction's design variance, (m,), and covariances with q noisy columns, (m, q).
 
-    `slopes` (m, p, q) and `covariances` (m, q, q) describe those columns. The variance of the
-    effects is held fixed, and with it the weights.
+    `slopes` (m, p + 1, q) and `covariances` (m, q, q) describe those columns; the last slope is
+    the offset's. The variance of the effects is held fixed, and with it the weights.
     """
     direct, X, psi = (jnp.asarray(array) for array in data[:3])
     areas, _, noisy = slopes.shape
     rest = jnp.zeros((areas, 1 + noisy))  # an area's errors: its direct estimate's, then the others
 
     def moved(errors: Array) -> Problem:
-        shifted = X + jnp.einsum("ipq,iq->ip", slopes, errors[:, 1:])[:, None]
-        return prepare(fay_herriot(), AreaData(direct + errors[:, :1], shifted, psi))
+        shift = jnp.einsum("ipq,iq->ip", slopes, errors[:, 1:])
+        shifted = AreaData(direct + errors[:, :1], X + shift[:, None, :-1], psi)
+        return prepare(fay_herriot(), shifted, shift[:, -1:])
 
     def coefficients(errors: Array) -> Array:
         problem = moved(errors)

@@ -19,6 +19,7 @@ from jaxsae._models.fit import Fit
 from jaxsae._models.procedures import Procedure
 from jaxsae._tables import AreaTable, name_labels, name_rows
 from jaxsae._tables.columns import Columns, read_numbers
+from jaxsae._tables.exact import on_one_plane
 from jaxsae._tables.layout import read_keys
 from jaxsae.core import AreaData, fay_herriot
 from jaxsae.core._problem import prepare
@@ -89,10 +90,8 @@ def resample(
     return Replicates(columns, by_area(kernel.response[0], kept["variances"]))
 
 
-def read_replicates(
-    given: Any, table: AreaTable, needed: list[str], errors: tuple[str, float, int]
-) -> Replicates:
-    """From a long table. `errors` says that the variance is (column / divisor) ** power."""
+def read_replicates(given: Any, table: AreaTable, needed: list[str]) -> Replicates:
+    """From a long table, which may have the model's columns of sampling errors too."""
     columns = Columns(given)
     keys = read_keys(columns, table.area, "replicate", None)
     numbers, labels = pd.factorize(keys["replicate"], sort=True)
@@ -104,10 +103,13 @@ def read_replicates(
             + (f" See {name_rows(keys, areas < 0)}." if (areas < 0).any() else "")
         )
 
-    def read(name: str) -> np.ndarray:
+    def placed(by_row: np.ndarray) -> np.ndarray:
         values = np.empty((len(labels), len(table.areas)))
-        values[numbers, areas] = read_numbers(columns.get(name, "replicate_estimates="), keys)
+        values[numbers, areas] = by_row
         return values
+
+    def read(name: str) -> np.ndarray:
+        return placed(read_numbers(columns.get(name, "replicate_estimates="), keys))
 
     optional = [
         name for name in table.covariate_names if name in columns.names and name not in needed
@@ -117,13 +119,15 @@ def read_replicates(
             f"replicate_estimates= has {name_labels(optional)}. Name it in covariate_se= if it is "
             "a survey estimate, or else drop that column."
         )
-    column, divisor, power = errors
-    variances = (read(column) / divisor) ** power if column in columns.names else None
+    source, variances = table.error_source, None
+    if source is not None and {*source.names} & {*columns.names}:
+        variances = placed(source.read(columns, keys)[1])
     return Replicates({name: read(name) for name in needed}, variances)
 
 
 class _Stack(NamedTuple):
     data: AreaData  # with a leading axis of replicates
+    offset: Any
     regular: Any
     procedure: Procedure
     theta: Any
@@ -135,12 +139,20 @@ class _Refit:
     fallback: bool = False
 
     def __call__(self, stack: _Stack, index: Array, key: Array) -> Replicate:
-        data, regular = jax.tree.map(lambda array: array[index], (stack.data, stack.regular))
-        problem = prepare(fay_herriot(), data)
+        data, offset, regular = jax.tree.map(lambda array: array[index], stack[:3])
+        problem = prepare(fay_herriot(), data, offset)
         fit = stack.procedure.refit(problem, Hint(stack.theta, None), key, fallback=self.fallback)
         alternative = (problem.baseline + fit.estimate)[:, 0]
         values = jnp.stack([regular, alternative, regular - alternative])
         return Replicate(fit.ok, {"shift": values - stack.centre})
+
+
+def _unbounded(y: np.ndarray, X: np.ndarray, psi: np.ndarray) -> list[int]:
+    """The replicates in which so many areas have no sampling error that the fit would collapse."""
+    exact = (psi <= 1e-12 * np.nanmedian(psi)) & np.isfinite(y + X.sum(-1))
+    y, X, errors, exact = (it[:, :, None] for it in (y, X, np.sqrt(psi), exact))
+    suspects = np.flatnonzero(exact.sum((1, 2)) > 1).tolist()
+    return [i for i in suspects if on_one_plane(y[i], X[i], errors[i], exact[i], 1).any()]
 
 
 def replicate_variances(
@@ -153,11 +165,12 @@ def replicate_variances(
     psi = np.broadcast_to(
         table.sampling[:, 0] if replicates.variances is None else replicates.variances, direct.shape
     )
-    X = table.covariates_with(replicates.columns)
+    X, offset = np.split(table.design_with(replicates.columns), [-1], axis=-1)
+    direct[_unbounded(direct - offset[..., 0], X, psi)] = np.nan  # so that they count as failed
     original = table.cell_values(regular, "regular=")[:, 0]
     centre = np.stack([original, fit._estimate[:, 0], original - fit._estimate[:, 0]])
     regulars = np.where(table.present[:, 0], replicates.columns[regular], 0)
-    stack = _Stack(AreaData(direct, X, psi), regulars, fit._procedure, fit._theta, centre)
+    stack = _Stack(AreaData(direct, X, psi), offset, regulars, fit._procedure, fit._theta, centre)
     footprint = X[0].size * fit._procedure.cost
     tally = run(job_of(_Refit(), stack, footprint, 0), len(direct), "Refitting", execution)
     notes = report_failures(tally)

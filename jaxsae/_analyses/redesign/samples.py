@@ -37,9 +37,8 @@ def require_samples(samples: list[Any], formula: str, area: str, regular: str) -
             f"{response!r} and {regular!r} must be variables of two different samples, and no name "
             f"may occur in both; the samples have {[it._variables for it in samples]}."
         )
-    if others := set(holders[0][0]._variables) & {
-        it.name for it in parse_formula(formula).right.uses
-    }:
+    covariates = {name for _, names in parse_formula(formula).right.spelled() for name in names}
+    if others := covariates & set(holders[0][0]._variables):
         raise InputError(
             f"Covariate {name_labels(others)} comes from the same sample as the response."
         )

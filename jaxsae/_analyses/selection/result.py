@@ -19,6 +19,7 @@ from jaxsae._tables import require_count, require_seed
 from jaxsae._tables.area_table import beside_keys
 from jaxsae._tables.candidates import Components
 from jaxsae._tables.columns import Columns
+from jaxsae._tables.formula import parse_formula
 
 
 class Selection:
@@ -150,7 +151,7 @@ class Selection:
             fits = self.fits if own else fit_editions(task, name, tracks)
             found[name] = tracks, fits, self._joined(fits)
         every = Pooled(
-            f"{task.formula.split('~')[0]}~ 1",
+            f"{parse_formula(task.formula).left.text} ~ 1",
             task.table,
             edition=str(task.edition),
             **task.options,

@@ -16,6 +16,7 @@ from jaxsae._models.criteria import sampling_model
 from jaxsae._models.fay_herriot import FayHerriot, Pooled
 from jaxsae._models.model import Model
 from jaxsae._models.multivariate import crossed_formula
+from jaxsae._models.safeguards import require_bounded_likelihood
 from jaxsae._tables import AreaTable
 from jaxsae._tables.candidates import term_columns
 from jaxsae._tables.formula import parse_formula, quoted
@@ -61,15 +62,13 @@ class Task:
         self, selected: list[str], structure: Structure | None = None, *, pooled: bool = False
     ) -> str:
         terms = [self.terms[name] for name in selected]
-        left, right = (side.strip() for side in self.formula.split("~", 1))
+        parsed = parse_formula(self.formula)
+        left, right = parsed.left.text, parsed.right.text
         if structure is not None:
-            outcome = self.options["outcome"]
-            forced = [
-                text
-                for text, _ in parse_formula(self.formula).right.spelled()
-                if text != f"C({quoted(outcome)})"
-            ]
-            return crossed_formula(left, outcome, forced + terms, structure.coefficients)
+            outcome, side = self.options["outcome"], parsed.right
+            forced = [text for text, names in side.spelled() if names != {outcome}]
+            offsets = side.spelled_offsets()
+            return crossed_formula(left, outcome, forced + terms, offsets, structure.coefficients)
         terms = [f"C({quoted(str(self.edition))})"] * pooled + terms
         return f"{left} ~ {' + '.join(terms if right == '1' and terms else [right, *terms])}"
 
@@ -164,6 +163,7 @@ class Task:
         self, model: Model, rows: np.ndarray, structure: Structure | None, *, flat: bool
     ) -> Dataset:
         table: AreaTable = model._table
+        require_bounded_likelihood(table)
         blocks = {name: table.cells(it[rows[self.complete]]) for name, it in self._columns.items()}
         if structure is not None and structure.coefficients == "separate":
             own = np.eye(table.direct.shape[1])[:, :, None]
@@ -173,7 +173,7 @@ class Task:
             }
         sampling = sampling_model(table)
         arrays = [
-            table.direct,
+            table.less_offset,
             table.covariates,
             table.sampling,
             sampling.counted,
