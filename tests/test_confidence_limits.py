@@ -84,7 +84,7 @@ def test_analyses_that_build_their_own_model_take_limits():
 
 
 def test_an_agencys_file(shared):
-    table = jaxsae.read_table(shared / "data/raw/DiabetesAtlasCountyData.csv")
+    table = jaxsae.read_table(shared / "data/raw/DiabetesAtlasCountyData.csv", missing="No Data")
     table = table.dropna(subset="CountyFIPS")
     options = {"area": "CountyFIPS", "limits": ("Lower Limit", "Upper Limit")}
     with pytest.warns(jaxsae.JaxsaeWarning, match="lopsided"):

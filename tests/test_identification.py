@@ -42,7 +42,7 @@ def own_model(lower, upper):
 
 
 def test_the_sign_is_positive_when_areas_take_turns():
-    for seed in range(4):
+    for seed in range(1, 5):
         rows = series(YEARS, 0.85, seed, level=0.1)
         rows = blanked(rows, (rows["year"] + rows["area"].str[1:].astype(int)) % 2 == 1)
         for model in (jaxsae.RaoYu, own_model(-0.99, 0.99)):

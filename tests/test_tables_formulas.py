@@ -61,7 +61,7 @@ def test_a_sum_of_columns_matches_formulaic(rows, monkeypatch, right):
 
 def test_other_values_go_through_the_same_design(rows):
     other = np.random.default_rng(1).normal(size=(2, 30))
-    found = build("text + x + C(k)", rows).covariates_with({"x": other})
+    found = build("text + x + C(k)", rows).design_with({"x": other})[..., :-1]
     for matrix, x in zip(found, other, strict=True):
         assert_array_equal(matrix, model_matrix("text + x + C(k)", rows.assign(x=x)))
 

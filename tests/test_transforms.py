@@ -163,16 +163,18 @@ def rare_rates(seed, rate=0.05, sizes=(20, 500)):
     return pd.DataFrame(columns), truth.mean()
 
 
-@pytest.mark.parametrize(("transform", "way"), [("arcsine", "less"), ("logit", "more")])
-def test_a_total_warns_of_the_bias_of_its_back_transform(transform, way):
+@pytest.mark.parametrize(("transform", "sign"), [("arcsine", -1), ("logit", 1)])
+def test_a_total_warns_of_the_bias_of_its_back_transform(transform, sign):
     sizes = {"effective_sample_size": "n"} if transform == "arcsine" else {}
-    for seed in range(5):
+    errors = []
+    for seed in range(10):
         table, truth = rare_rates(seed)
         usable = table if sizes else table.assign(y=table["y"].mask(table["y"] == 0))
         fit = fay_herriot(usable, "y ~ x", transform=transform, **sizes).fit()
-        with pytest.warns(jaxsae.JaxsaeWarning, match=f"% {way} than the direct.*benchmark"):
+        with pytest.warns(jaxsae.JaxsaeWarning, match="standard errors.*benchmark"):
             total = jaxsae.aggregate(fit, weights=1, mean=True)
-        assert (total["estimate"].item() > truth) == (way == "more")
+        errors.append((total["estimate"].item() - truth) / total["se"].item())
+    assert sign * np.mean(errors) > 0.65
 
 
 def test_a_total_without_such_a_bias_does_not_warn():

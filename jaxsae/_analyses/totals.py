@@ -9,23 +9,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsae._analyses.back_transform_bias import warn_of_bias
 from jaxsae._analyses.replication import require_fit
 from jaxsae._bayes.mixture import Mixture, Support, each
 from jaxsae._errors import InputError, warn
 from jaxsae._models.columns import Columns, estimate_columns
 from jaxsae._models.fit import Fit
 from jaxsae._tables import AreaTable, name_labels, name_rows, require_choice
-from jaxsae._tables.groups import Groups, read_groups, read_targets
+from jaxsae._tables.groups import read_groups, read_targets
 from jaxsae.core._compile import compiled
 from jaxsae.core._likelihood import regress
 from jaxsae.core._prediction import blup, known_parameter_error, synthetic_weights
 from jaxsae.core._problem import Problem
-from jaxsae.core._residuals import discrepancy_variance
 
 _SUSPICIOUS_DISCREPANCY = 0.25
-# A bias of this many standard errors brings a 95% interval down to about 90%.
-_HARMFUL_BIAS = 0.65
-_SIGNIFICANT = 3.0
 
 
 @compiled(static=1, once=True)
@@ -53,44 +50,6 @@ def _totals(
     means, variances, shared = each(given, support.thetas, problem)
     mixture = Mixture(support.weights, means, variances)
     return mixture.variance, jnp.stack(mixture.interval(level)) - mixture.mean, shared[0]
-
-
-@compiled(static=0, once=True)
-def _discrepancy_error(problem: Problem, theta: Array, weights: Array) -> Array:
-    return jnp.sqrt(discrepancy_variance(problem, problem.covariance(theta), weights))
-
-
-def _relative_bias(fit: Fit, weights: np.ndarray) -> np.ndarray:
-    """For each cell, by how much its outcome's estimates exceed the direct ones, if beyond chance.
-
-    Direct estimates are unbiased. Equal weights show a common bias best, and `weights` their own.
-    """
-    table, scale = fit.model._table.as_given, fit._scale
-    outcomes = np.arange(weights.shape[1]) // len(table.time_values)
-    found = np.zeros(len(outcomes))
-    for own in outcomes == np.unique(outcomes)[:, None]:
-        sampled = own & ~np.isnan(table.direct)
-        for shares in (sampled * 1.0, sampled * weights):
-            direct, model = (np.nansum(shares * it) for it in (table.direct, scale.estimate))
-            error = _discrepancy_error(fit.model._problem, fit._theta, shares * scale.slopes)
-            if abs(model - direct) > _SIGNIFICANT * error:
-                found[own] = model / direct - 1
-    return found
-
-
-def _warn_of_bias(fit: Fit, groups: Groups, se: np.ndarray) -> None:
-    relative = _relative_bias(fit, groups.weights)
-    bias = groups.total(fit._scale.estimate * relative / (1 + relative))
-    if (harmed := np.abs(bias) > _HARMFUL_BIAS * se).any():
-        worst = np.argmax(np.abs(bias) / np.where(harmed, se, np.inf))
-        share = bias[worst] / (groups.total(fit._scale.estimate) - bias)[worst]
-        warn(
-            f"Transformed back, the estimates add up to {abs(share):.1%} "
-            f"{'more' if share > 0 else 'less'} than the direct ones. That bias is small for one "
-            f"area, but up to {abs(bias[worst]) / se[worst]:.1f} standard errors of a total, whose "
-            "interval does not allow for it. Publish the direct total, and make the areas agree "
-            'with it by jaxsae.benchmark(fit, target="direct", ...).'
-        )
 
 
 def aggregate(fit: Fit, *, weights: Any, by: str | None = None, mean: bool = False) -> pd.DataFrame:
@@ -125,7 +84,7 @@ def aggregate(fit: Fit, *, weights: Any, by: str | None = None, mean: bool = Fal
             groups.total(it) for it in table.transform.inverse(np.array([-np.inf, np.inf]))
         )
         columns |= {end: np.clip(columns[end], low, high) for end in ("lower", "upper")}
-        _warn_of_bias(fit, groups, columns["se"])
+        warn_of_bias(fit, groups.weights, groups.total, columns["se"])
     direct = {
         "direct": groups.total(table.direct),
         "direct_se": np.sqrt(groups.total(fit._target(None).direct_variance, 2)),

@@ -25,16 +25,10 @@ def require_bounded_likelihood(table: AreaTable) -> None:
         )
 
 
-def _outcomes(table: AreaTable) -> np.ndarray:
-    """For each outcome, (1, T): which cells are its own."""
-    outcome = np.arange(table.direct.shape[1]) // len(table.time_values)
-    return outcome == np.unique(outcome)[:, None, None]
-
-
 def collapse_notes(table: AreaTable, mse: np.ndarray) -> list[str]:
     """Where the effects have next to no variance, a few precise rows can fix the regression."""
     notes, variances = [], table.variances
-    for own in _outcomes(table):
+    for own in table.by_outcome:
         observed = own & ~np.isnan(table.direct)
         if not (noisy := observed & ~table.exact).any():
             continue
@@ -58,7 +52,7 @@ def collapse_notes(table: AreaTable, mse: np.ndarray) -> list[str]:
 def find_wide(table: AreaTable, mse: np.ndarray) -> np.ndarray:
     """The cells whose MSE is not finite, or far beyond the variance of the data."""
     wide = np.zeros_like(table.present)
-    for own in _outcomes(table):
+    for own in table.by_outcome:
         observed = own & ~np.isnan(table.direct)
         spread = table.direct[observed].var() + table.variances[observed].mean()
         wide |= own & table.present & ~(mse <= WIDE * spread)

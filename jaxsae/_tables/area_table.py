@@ -80,6 +80,12 @@ class AreaTable:
         """(m, T) sampling variances, zero where unobserved."""
         return self.sampling if self.sampling.ndim == 2 else np.einsum("itt->it", self.sampling)
 
+    @property
+    def by_outcome(self) -> Mask:
+        """For each outcome, (1, T): which cells are its own."""
+        outcome = np.arange(self.direct.shape[1]) // len(self.time_values)
+        return np.asarray(outcome == np.unique(outcome)[:, None, None])
+
     def name_cells(self, chosen: Mask) -> str:
         """The first few rows of an (m, T) selection, for a message."""
         return name_rows(self._layout.keys, self.rows(chosen) == 1)

@@ -19,17 +19,22 @@ class _Link(NamedTuple):
     forward: Callable[[Any], Any]
     slope: Callable[[Any], Any]
     inverse: Callable[[Any], Any]
+    curvature: Callable[[Any], Any]  # of the inverse, over its slope
 
 
 _LINKS = {
-    "log": _Link(np.log, lambda y: 1 / y, np.exp),
+    "log": _Link(np.log, lambda y: 1 / y, np.exp, np.ones_like),
     "logit": _Link(
-        lambda p: np.log(p / (1 - p)), lambda p: 1 / (p * (1 - p)), lambda x: 1 / (1 + np.exp(-x))
+        lambda p: np.log(p / (1 - p)),
+        lambda p: 1 / (p * (1 - p)),
+        lambda x: 1 / (1 + np.exp(-x)),
+        lambda x: -np.tanh(x / 2),
     ),
     "arcsine": _Link(
         lambda p: np.arcsin(np.sqrt(p)),
         lambda p: 0.5 / np.sqrt(p * (1 - p)),
         lambda x: np.sin(np.clip(x, 0, math.pi / 2)) ** 2,
+        lambda x: 2 / np.tan(2 * x),
     ),
 }
 
@@ -44,6 +49,13 @@ class Transform:
     def inverse(self, values: Any) -> Floats:
         with np.errstate(over="ignore"):
             return self.base * _LINKS[self.name].inverse(values)
+
+    def curvature(self, centre: Floats, variance: Floats) -> Floats:
+        """Of the inverse, over its slope. The arcsine's is taken an error away from its poles."""
+        if self.name == "arcsine":
+            margin = np.clip(np.sqrt(variance), 1e-9, math.pi / 4)
+            centre = np.clip(centre, margin, math.pi / 2 - margin)
+        return _LINKS[self.name].curvature(centre)
 
     def _expect(
         self, function: Callable[[Floats], Floats], mean: Floats, variance: Floats
