@@ -16,9 +16,9 @@ from oracle import PERIODS, Point, Sample
 from scipy import optimize
 
 from jaxsae import core
-from jaxsae.core import _structures as structures
 from jaxsae.core._compile import compiled
-from jaxsae.core._parameters import Autocorrelation
+from jaxsae.core._effects import structures
+from jaxsae.core._effects.kinds import Autocorrelation
 
 AREAS = 20
 CHALLENGES = 42
@@ -37,7 +37,9 @@ class Case(NamedTuple):
     truths: list[Point]
 
 
-def temporal(components: structures.Components, rho: core.Interval) -> core.Effects:
+def temporal(
+    components: structures.Components, rho: core.Interval | Autocorrelation
+) -> core.Effects:
     return structures.temporal(components, tuple(range(PERIODS)), rho)
 
 

@@ -1,6 +1,6 @@
 """The exception and the warning that jaxsae raises, shared by every layer."""
 
-import sys
+import inspect
 import warnings
 from pathlib import Path
 from types import FrameType
@@ -23,7 +23,7 @@ def _is_internal(frame: FrameType) -> bool:
 
 def warn(message: str) -> None:
     """Issue a JaxsaeWarning that points at the caller's line, however deep the call."""
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and _is_internal(frame):
         frame, level = frame.f_back, level + 1

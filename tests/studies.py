@@ -12,7 +12,7 @@ import pandas as pd
 from synthetic import areas, fay_herriot
 
 import jaxsae
-from jaxsae._analyses.simulation import TABLES
+from jaxsae._analyses.simulation.study import TABLES
 from jaxsae._progress import ProgressBar
 
 REPLICATES, CHUNK = 640, 16

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from synthetic import areas, arrays, fay_herriot
 
 import jaxsae
-from jaxsae._analyses.replication import report_failures
+from jaxsae._analyses.run_options import report_failures
 from jaxsae._batch import Execution, Job, Replicate, run
 
 

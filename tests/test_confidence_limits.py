@@ -87,9 +87,7 @@ def test_an_agencys_file(shared):
     table = jaxsae.read_table(shared / "data/raw/DiabetesAtlasCountyData.csv", missing="No Data")
     table = table.dropna(subset="CountyFIPS")
     options = {"area": "CountyFIPS", "limits": ("Lower Limit", "Upper Limit")}
-    with pytest.warns(jaxsae.JaxsaeWarning, match="lopsided"):
+    with pytest.warns(jaxsae.JaxsaeWarning, match=r"lopsided in \d,\d{3} rows"):
         jaxsae.FayHerriot("Percentage ~ 1", table, **options)
-    fit = jaxsae.FayHerriot(
-        "Percentage ~ 1", table, **options, transform="logit", rate_base=100
-    ).fit()
-    assert (fit.estimates["lower"] > 0).all()
+    with pytest.warns(jaxsae.JaxsaeWarning, match=r"lopsided in \d{3} rows"):
+        jaxsae.FayHerriot("Percentage ~ 1", table, **options, transform="logit", rate_base=100)

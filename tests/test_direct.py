@@ -111,7 +111,7 @@ def test_a_bad_design_is_named(options, message):
 
 def test_sums_that_are_too_large_to_store_give_the_same(monkeypatch):
     options = {"calibrate": "x", "totals": {"Intercept": 390, "x": 20.0}, **DESIGN}
-    monkeypatch.setattr("jaxsae._analyses.redesign.unit_sums._MAX_STORED", 0)
+    monkeypatch.setattr("jaxsae._survey.unit_sums._MAX_STORED", 0)
     table = respondents().assign(domain=np.arange(25) % 3)
     found = jaxsae.direct(table, "y", **options | {"area": "domain", "stratum": "area"}).estimates
     monkeypatch.undo()

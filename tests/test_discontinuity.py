@@ -77,7 +77,7 @@ def test_a_transformed_covariate_is_linearised_and_standardising_changes_nothing
     x, slopes = table["x1"], np.column_stack([np.zeros(30), np.ones(30), np.exp(table["x1"])])
     with_regular = slopes * table[["x1_se"]].to_numpy() ** 2
     Z, C = np.column_stack([np.ones(30), x, np.exp(x)]), with_regular[..., None] * slopes[:, None]
-    variance, covariance = paper(table, found.fit._theta[0], Z, C, with_regular)
+    variance, covariance = paper(table, found.fit._fitted.theta[0], Z, C, with_regular)
     expected = table["x1_se"] ** 2 + variance - 2 * covariance
     assert_allclose(found.estimates["mse"], expected, rtol=1e-6)
 

@@ -309,7 +309,7 @@ def test_renaming_a_column_moves_nothing(name):
         found = build(template.format(spelling), ROWS.rename(columns={"x": name}))
         assert_array_equal(found.direct, expected.direct)
         assert_array_equal(found.covariates, expected.covariates)
-        assert_array_equal(found._design.offset, expected._design.offset)
+        assert_array_equal(found.design.offset, expected.design.offset)
     plain = build(f"y ~ {quoted(name)} + C(k)", ROWS.rename(columns={"x": name}))
     assert_array_equal(plain.covariates[:, 0], columns("x + C(k)"))
 
@@ -320,7 +320,7 @@ def test_spelled_terms_read_back_the_same():
     again, table = build("y ~ " + " + ".join(text for text, _ in spelled)), build(formula)
     assert again.terms == table.terms
     assert_array_equal(again.covariates, table.covariates)
-    assert_array_equal(again._design.offset, -x)
+    assert_array_equal(again.design.offset, -x)
 
 
 def test_the_names_to_look_for_in_a_file():

@@ -13,9 +13,10 @@ from scipy import stats
 from synthetic import areas, assert_holds, fay_herriot, reference
 
 import jaxsae
-from jaxsae._bayes.priors import constrain, make_prior
-from jaxsae.core import AreaData, _structures
-from jaxsae.core._problem import prepare
+from jaxsae._inference.priors import constrain, make_prior
+from jaxsae.core import AreaData
+from jaxsae.core._effects import structures
+from jaxsae.core._engines.gaussian import prepare
 
 few_divergences = pytest.mark.filterwarnings(r"ignore:\d\d? of .* transitions diverged")
 
@@ -94,7 +95,7 @@ def test_a_researchers_model_with_a_prior_matches_a_grid():
 
 def entry_densities(priors, scale, points):
     """Three-outcome covariance matrices, and their log prior density over their entries."""
-    effects = _structures.multivariate("full", 3)
+    effects = structures.multivariate("full", 3)
     y = np.random.default_rng(0).normal(size=(8, 3))
 
     @jax.jit
@@ -102,7 +103,7 @@ def entry_densities(priors, scale, points):
         problem = prepare(effects, AreaData(y, np.ones((8, 3, 1)), np.ones((8, 3))))
         at = partial(constrain, prior, problem)
         thetas, log_densities = jax.vmap(at)(xs)
-        matrices = jax.vmap(effects.parameters["sigma2_v"]._value)(thetas)
+        matrices = jax.vmap(effects.parameters["sigma2_v"].value)(thetas)
         return matrices, log_densities, jax.vmap(jax.jacfwd(lambda x: at(x)[0]))(xs)
 
     prior = make_prior(effects, scale, priors, flat=False)

@@ -18,7 +18,7 @@ from test_selection import choose, wide
 
 import jaxsae
 from jaxsae import plots
-from jaxsae._analyses.profile import profile
+from jaxsae._analyses.likelihood_profile import profile
 
 NOT_MATHS = r"$\nonsense{$ and $5"
 
@@ -146,7 +146,7 @@ def test_profile_maximises_over_the_other_variance():
 def test_profile_of_a_later_variance_in_a_covariance_matrix():
     fit = surveys(SURVEYS.rows)
     model, theta = SURVEYS.dense(unstructured, separate=True), entries(fit)
-    values, logliks = profile(fit, fit.variance_parameters.index[2], 2.0)
+    values, logliks = profile(fit._fitted, fit.variance_parameters.index[2], 2.0)
     bounds = [(0.7 * it, 1.4 * it) if it > 0 else (1.4 * it, 0.7 * it) for it in theta]
     place = np.searchsorted(values, 1.1 * theta[2])
     bounds[2], theta[2] = (values[place],) * 2, values[place]

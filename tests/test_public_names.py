@@ -13,7 +13,10 @@ EXPORTS = {
         AreaModel Dynamic Effects FayHerriot Fit InputError Interval JaxsaeWarning
         MultivariateFayHerriot RaoYu Superordinate Variance YbarraLohr aggregate benchmark bootstrap
         core datasets diagnose direct discontinuity enable_compilation_cache plan_parallel_run plots
-        pool_variances read_table report select simulate uncertainty write_table""",
+        pool_variances read_table report select simulate uncertainty write_table load
+        BayesFit Benchmarked Bootstrap Criterion Diagnostics DirectEstimates Discontinuity
+        FittedSample LikelihoodFit Model NutsFit ParallelRunPlan Selection Study Summary
+        Uncertainty""",
     "core": """
         AreaData Effects Interval MSE Solution Status Variance fay_herriot fit loglik mse
         predict""",
@@ -46,7 +49,7 @@ MODELS = "fay-herriot multivariate multivariate-fay-herriot rao-yu dynamic super
 
 OF_A_FIT = """
     model method level estimates coefficients variance_parameters loglik converged notes contrast
-    caic crv summary"""
+    caic crv summary save"""
 
 
 def assert_listed(names, listed):

@@ -111,7 +111,12 @@ def drawing(source):
 def test_a_report_is_complete_and_self_contained(written, kind):
     (result, path), (_, title, attribute, column) = written(kind), KINDS[kind]
     page, summary = read(path), result.summary()
-    for text in [summary._heading, *summary._facts.values(), jaxsae.__version__, "Seed"]:
+    for text in [
+        summary._parts.heading,
+        *summary._parts.facts.values(),
+        jaxsae.__version__,
+        "Seed",
+    ]:
         assert text in page.text
     found = page.table(title)[column].astype(float)
     assert_allclose(found, getattr(result, attribute)[column], rtol=1e-4)

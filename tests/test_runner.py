@@ -80,9 +80,12 @@ def block_bootstrap():
 @pytest.mark.parametrize(
     ("module", "analysis"),
     [
-        ("bootstrap", bootstrap),
-        ("simulation", lambda: study(methods=["reml", "hb"], intervals=["normal", "credible"])),
-        ("bootstrap", block_bootstrap),
+        ("uncertainty.bootstrap", bootstrap),
+        (
+            "simulation.study",
+            lambda: study(methods=["reml", "hb"], intervals=["normal", "credible"]),
+        ),
+        ("uncertainty.bootstrap", block_bootstrap),
     ],
     ids=["bootstrap", "study", "blocks"],
 )

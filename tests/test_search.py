@@ -9,13 +9,13 @@ from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 
 from jaxsae import core
-from jaxsae.core._estimators import Estimator
-from jaxsae.core._grid import offset
-from jaxsae.core._lanes import queued_while
-from jaxsae.core._newton import minimise_in_batch
-from jaxsae.core._problem import prepare
-from jaxsae.core._search import estimate, hint_for
-from jaxsae.core._trail import empty_trail
+from jaxsae.core._engines.gaussian import prepare
+from jaxsae.core._search.dips import offset
+from jaxsae.core._search.estimators import Estimator
+from jaxsae.core._search.lanes import queued_while
+from jaxsae.core._search.newton import minimise_in_batch
+from jaxsae.core._search.starts import estimate, hint_for
+from jaxsae.core._search.trail import empty_trail
 
 
 def count_down(stride, state):

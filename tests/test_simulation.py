@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from synthetic import areas, arrays, fay_herriot
 
 import jaxsae
-from jaxsae._analyses.scenarios import SAMPLERS
+from jaxsae._analyses.simulation.scenarios import SAMPLERS
 
 TABLE = areas()
 _, X, PSI = arrays(TABLE)
@@ -226,7 +226,7 @@ def test_hierarchical_bayes_in_a_study_matches_adaptive_quadrature():
 def test_a_block_model_with_a_contrast_and_a_correlation():
     table = pd.concat([areas(seed).assign(mode=mode) for seed, mode in enumerate("ab")])
     model = jaxsae.MultivariateFayHerriot("y ~ 1", table, area="area", outcome="mode", se="se")
-    truth = dict(zip(model._parameter_labels, [4.0, 9.0, 0.5], strict=True))
+    truth = dict(zip(model._spec.parameter_labels, [4.0, 9.0, 0.5], strict=True))
     options = {"contrast": {"a": 1, "b": -1}, "mse": "naive", "replicates": 400, "keep": True}
     found = quietly(jaxsae.simulate, model, parameters=truth, **options)
     assert found.failures == 0

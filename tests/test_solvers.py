@@ -9,10 +9,11 @@ from dense import Dense
 from numpy.testing import assert_allclose
 
 from jaxsae import core
-from jaxsae.core import _structures
+from jaxsae.core._effects import structures
+from jaxsae.core._engines.gaussian import prepare
 from jaxsae.core._likelihood import derivatives, log_likelihood, terms_at
-from jaxsae.core._problem import prepare
-from jaxsae.core._solvers import BlockSolver, KalmanSolver
+from jaxsae.core._solvers.blocks import BlockSolver
+from jaxsae.core._solvers.shortcuts import KalmanSolver
 
 AREAS = 7
 
@@ -36,9 +37,9 @@ def superordinate(steps, theta):
 
 
 MODELS = {
-    "rao_yu": (_structures.RAO_YU, rao_yu, [0.7, 2.0, 0.8]),
-    "dynamic": (_structures.DYNAMIC, dynamic, [0.7, 2.0, -1.05]),
-    "superordinate": (_structures.SUPERORDINATE, superordinate, [0.7, 2.0, 3.0, 0.6]),
+    "rao_yu": (structures.RAO_YU, rao_yu, [0.7, 2.0, 0.8]),
+    "dynamic": (structures.DYNAMIC, dynamic, [0.7, 2.0, -1.05]),
+    "superordinate": (structures.SUPERORDINATE, superordinate, [0.7, 2.0, 3.0, 0.6]),
 }
 
 
@@ -53,7 +54,7 @@ def panel(name, periods, *, correlated=False):
     if correlated:
         R = np.sqrt(R[:, :, None] * R[:, None]) * 0.4 ** np.abs(steps[:, None] - steps)
     components, covariance, theta = MODELS[name]
-    effects = _structures.temporal(components, tuple(steps.tolist()), core.Interval(-1.2, 1.2))
+    effects = structures.temporal(components, tuple(steps.tolist()), core.Interval(-1.2, 1.2))
     return effects, core.AreaData(y, X, R), partial(covariance, steps), np.array(theta)
 
 

@@ -22,7 +22,7 @@ def rows():
 
 
 def design(right, rows, **options):
-    return build_table(f"y ~ {right}", rows, area="id", se="s", **options)._design
+    return build_table(f"y ~ {right}", rows, area="id", se="s", **options).design
 
 
 def test_offsets_are_summed_and_give_no_column(rows):

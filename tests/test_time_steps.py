@@ -148,7 +148,7 @@ def test_a_covariance_function_gets_the_columns_own_unit(times, elapsed):
     effects = jaxsae.Effects(covariance, {"sigma2": jaxsae.Variance()})
     rows = series([0, 1, 2], 0.8)
     model = jaxsae.AreaModel("y ~ x", rows.assign(year=np.tile(times, 30)), effects=effects, **KEYS)
-    assert_allclose(model._times, elapsed)
+    assert_allclose(model._spec.times, elapsed)
 
 
 def test_an_origin_that_only_an_empty_period_sets_is_mentioned():

@@ -9,21 +9,18 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxsae._analyses.replication import job_of, report_failures, require_fit, world_of_fit
-from jaxsae._analyses.sample import World
-from jaxsae._batch import Execution, Replicate, run
+from jaxsae._analyses.run_options import report_failures
+from jaxsae._batch import Execution, Replicate, retried, run
 from jaxsae._errors import JaxsaeWarning
-from jaxsae._models.fit import Fit
-from jaxsae._models.likelihood_fit import LikelihoodFit
-from jaxsae._models.summary import Summary, summarise
-from jaxsae._tables import require_count
+from jaxsae._inference.refits import World
+from jaxsae._results.fits import Fit, fitted_of
+from jaxsae._results.fitted import FitOptions, Fitted
+from jaxsae._results.methods import fit_specification
+from jaxsae._results.summary import Summary, summarise
+from jaxsae._tables import require_count, require_seed
 from jaxsae._tables.area_table import beside_keys
 from jaxsae.core._compile import compiled
-from jaxsae.core._likelihood import regress
-from jaxsae.core._linalg import diagonal
-from jaxsae.core._prediction import synthetic_weights
-from jaxsae.core._problem import Problem
-from jaxsae.core._residuals import discrepancy_variance, residuals
+from jaxsae.core._engines.engine import Engine
 
 # Each test sums the squares of some of the standardised features, by their places.
 _TESTS = {
@@ -75,25 +72,28 @@ class Standardised(NamedTuple):
     effect: Array
     free: Array
     leverage: Array
+    shrinkage: Array
 
 
-def standardise(problem: Problem, G: Array) -> Standardised:
-    found = residuals(problem, G)
-    residual = _over_root(found.scores, diagonal(found.covariance) * found.free)
-    effect = _over_root(found.scores @ G, (found.covariance @ G * G).sum(1) * found.free)
-    return Standardised(residual, effect, found.free, found.leverage)
+def standardise(engine: Engine, theta: Array) -> Standardised:
+    found = engine.residuals(theta)
+    residual = _over_root(found.scores, found.variances * found.free)
+    effect = _over_root(found.effects, found.effect_variances * found.free)
+    return Standardised(residual, effect, found.free, found.leverage, found.shrinkage)
 
 
-def _features(problem: Problem, G: Array, fitted: Array) -> Array:
+def _features(engine: Engine, theta: Array, fitted: Array) -> Array:
     """Spread, skewness and tails of the residuals; their size against the sampling variance;
     their curvature in the regression; and the skewness and tails of the effects."""
-    z, effect, free, _ = standardise(problem, G)
+    z, effect, free, *_ = standardise(engine, theta)
 
     def centred(values: Array) -> Array:
-        return jnp.where(free, values - jnp.nan_to_num(values.mean(0, where=free)), 0)
+        return jnp.where(free, values - jnp.nan_to_num(values.mean(0, where=free))[None], 0)
 
-    precision = centred(jnp.log(diagonal(problem.solver.total(0 * G))))
-    curve = centred(fitted) ** 2 / jnp.sqrt(diagonal(problem.solver.total(G)))
+    precision = centred(jnp.log(engine.sampling_variances + engine.nugget))
+    curve = centred(fitted) ** 2 / jnp.sqrt(
+        jnp.where(free, engine.variances(theta) + engine.nugget, 1)
+    )
     terms = [z**2, z**3, z**4, z**2 * precision.round(9), z * curve, effect**3, effect**4]
     return jnp.array([term.sum() for term in terms]) / free.sum()
 
@@ -104,40 +104,33 @@ class _Features:
 
     def __call__(self, shared: tuple[World, Array], index: Array, key: Array) -> Replicate:
         world, fitted = shared
-        replicate, _ = world._replace(sample=world.sample.with_fallback(self.fallback)).redraw(key)
-        return Replicate(
-            replicate.fit.ok, {}, {"features": _features(replicate.problem, replicate.G, fitted)}
-        )
+        replicate, _ = world.with_fallback(self.fallback).redraw(key)
+        features = _features(replicate.engine, replicate.theta, fitted)
+        return Replicate(replicate.fit.ok, {}, {"features": features})
 
 
 @compiled(static=0, once=True)
-def _observed_features(world: World) -> tuple[Array, Array]:
-    problem = world.sample.problem
-    fitted = problem.baseline + problem.covariates @ regress(problem, world.G).coefficients
-    return _features(problem, world.G, fitted), fitted
+def _observed_features(engine: Engine, theta: Array) -> tuple[Array, Array]:
+    fitted = engine.baseline + engine.synthetic(theta)
+    return _features(engine, theta, fitted), fitted
 
 
 @compiled(static=0, once=True)
-def describe_rows(problem: Problem, theta: Array, weights: Array) -> tuple[Any, ...]:
-    """Also the variance of each cell's weighted sum of model minus direct estimates, -R P y."""
-    G = problem.covariance(theta)
-
-    def variance(cell: Array) -> Array:
-        return discrepancy_variance(problem, G, weights * (jnp.arange(len(G)) == cell))
-
-    shrinkage = diagonal(synthetic_weights(problem, G))
-    return standardise(problem, G), shrinkage, lax.map(variance, jnp.arange(len(G)))
+def describe_rows(engine: Engine, theta: Array, weights: Any) -> tuple[Any, Any]:
+    """Also the variance of each cell's weighted sum of model minus direct estimates."""
+    cells = jnp.eye(weights.shape[1])[:, None]
+    variances = lax.map(lambda cell: engine.discrepancy_variance(theta, weights * cell), cells)
+    return standardise(engine, theta), variances
 
 
 def _tests(
-    fit: Fit, replicates: int, seed: int, progress: bool | None
+    fitted: Fitted, replicates: int, seed: int, progress: bool | None
 ) -> tuple[pd.DataFrame, int, tuple[str, ...]]:
-    if not isinstance(fit, LikelihoodFit):
+    if fitted.support is not None:
         with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
-            fit = fit.model.fit("reml")
-    world = world_of_fit(fit, fit._target(None))
-    observed, fitted = _observed_features(world)
-    job = job_of(_Features(), (world, fitted), 2 * world.sample.footprint, seed)
+            fitted = fit_specification(fitted.spec, FitOptions(fitted.spec.default_method))
+    world, (observed, regression) = fitted.world(), _observed_features(fitted.engine, fitted.theta)
+    job = retried(_Features(), (world, regression), 2 * world.sample.footprint, require_seed(seed))
     tally = run(job, replicates, "Tests", Execution(progress=progress))
     notes = report_failures(tally)
     # The data are standardised along with the replicates, so that all are exchangeable.
@@ -151,18 +144,16 @@ def _tests(
     return table.rename_axis("test"), tally.failures, notes
 
 
-def _national(fit: Fit, weights: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
+def _national(fitted: Fitted, weights: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
     from scipy.special import ndtr
 
-    table, sampled = fit.model._table.as_given, weights.any(0)
+    table, sampled = fitted.table.as_given, weights.any(0)
     direct, estimate = (
-        (weights * np.nan_to_num(it)).sum(0)[sampled] for it in (table.direct, fit._scale.estimate)
+        (weights * np.nan_to_num(it)).sum(0)[sampled]
+        for it in (table.direct, fitted.scale.estimate)
     )
     # With equal weights and variances the two agree by construction, and there is nothing to test.
-    testable = (
-        variance[sampled]
-        > 1e-12 * (weights**2 * np.nan_to_num(fit._target(None).direct_variance)).sum(0)[sampled]
-    )
+    testable = variance[sampled] > 1e-12 * (weights**2 * table.variances).sum(0)[sampled]
     z = (estimate - direct) / np.sqrt(np.where(testable, variance[sampled], np.inf))
     relative = (estimate - direct) / np.where(direct == 0, np.nan, np.abs(direct))
     columns = {"direct": direct, "estimate": estimate, "relative_bias": relative}
@@ -195,23 +186,21 @@ def diagnose(
         seed: Their seed.
         progress: Whether to show a progress bar; by default only on long interactive runs.
     """
-    require_fit(fit, "diagnose")
-    fit._require_plug_in("diagnose")
-    table, replicates = fit.model._table, require_count("replicates", replicates, 19)
+    fitted = fitted_of(fit, "diagnose")
+    fitted.require_plug_in("diagnose")
+    table, replicates = fitted.table, require_count("replicates", replicates, 19)
     observed = ~np.isnan(table.direct)
     shares = table.cell_values(1 if weights is None else weights, "weights=", least=0) * observed
     shares /= np.where(shares.any(0), shares.sum(0), 1)
-    found, shrinkage, variance = describe_rows(
-        fit.model._problem, fit._theta, shares * fit._scale.slopes
-    )
+    found, variance = describe_rows(fitted.engine, fitted.theta, shares * fitted.scale.slopes)
     columns = {
         "residual": np.where(found.free, found.residual, np.nan),
         "effect": np.where(found.free, found.effect, np.nan),
     }
-    rows = table.frame(columns | {"shrinkage": shrinkage, "leverage": found.leverage})
+    rows = table.frame(columns | {"shrinkage": found.shrinkage, "leverage": found.leverage})
     direct_cv = (rows["direct_se"] / rows["direct"].abs()).to_numpy()
     gain = 1 - fit.estimates["cv"].to_numpy() / np.where(direct_cv > 0, direct_cv, np.nan)
-    tests, failures, notes = _tests(fit, replicates, seed, progress)
+    tests, failures, notes = _tests(fitted, replicates, seed, progress)
     return Diagnostics(
-        rows.assign(cv_gain=gain), tests, _national(fit, shares, variance), failures, notes
+        rows.assign(cv_gain=gain), tests, _national(fitted, shares, variance), failures, notes
     )

@@ -1,58 +1,33 @@
 """Adding estimates up over areas, and making them add up to published totals."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
 
 from jaxsae._analyses.back_transform_bias import warn_of_bias
-from jaxsae._analyses.replication import require_fit
-from jaxsae._bayes.mixture import Mixture, Support, each
 from jaxsae._errors import InputError, warn
-from jaxsae._models.columns import Columns, estimate_columns
-from jaxsae._models.fit import Fit
+from jaxsae._results.figures import Figures, estimate_columns
+from jaxsae._results.fits import Fit, fitted_of
+from jaxsae._results.fitted import Fitted
 from jaxsae._tables import AreaTable, name_labels, name_rows, require_choice
-from jaxsae._tables.groups import read_groups, read_targets
-from jaxsae.core._compile import compiled
-from jaxsae.core._likelihood import regress
-from jaxsae.core._prediction import blup, known_parameter_error, synthetic_weights
-from jaxsae.core._problem import Problem
+from jaxsae._tables.area_table import beside_keys
+from jaxsae._tables.groups import read_groups, read_targets, totals_of
+from jaxsae._tables.subject import direct_figures
 
 _SUSPICIOUS_DISCREPANCY = 0.25
 
 
-@compiled(static=1, once=True)
-def _totals(
-    count: int, problem: Problem, support: Support, groups: Array, weights: Array, level: Array
-) -> tuple[Array, ...]:
-    """The totals' variance and interval around their mean, and the part due to shared errors."""
-
-    def total(values: Array) -> Array:
-        flat = values.reshape(groups.size, *values.shape[2:])
-        return jax.ops.segment_sum(flat, groups.ravel(), count)
-
-    def given(theta: Array) -> tuple[Array, ...]:
-        G = problem.covariance(theta)
-        Q = regress(problem, G).covariance
-        loadings = weights[..., None] * (synthetic_weights(problem, G) @ problem.covariates)
-        g2 = (total(loadings) @ Q * total(loadings)).sum(-1)
-        variance = total(weights**2 * known_parameter_error(problem, G)) + g2
-        return (
-            total(weights * blup(problem, theta)),
-            variance,
-            g2 - total((loadings @ Q * loadings).sum(-1)),
-        )
-
-    means, variances, shared = each(given, support.thetas, problem)
-    mixture = Mixture(support.weights, means, variances)
-    return mixture.variance, jnp.stack(mixture.interval(level)) - mixture.mean, shared[0]
-
-
-def aggregate(fit: Fit, *, weights: Any, by: str | None = None, mean: bool = False) -> pd.DataFrame:
+def aggregate(
+    fit: Fit,
+    *,
+    weights: Any,
+    by: str | None = None,
+    mean: bool = False,
+    contrast: Mapping[Any, float] | None = None,
+) -> pd.DataFrame:
     """Add a fit's estimates up to regions or the nation, for each period and outcome.
 
     The MSE includes the covariance between areas through the coefficients, and for a posterior
@@ -63,33 +38,21 @@ def aggregate(fit: Fit, *, weights: Any, by: str | None = None, mean: bool = Fal
         weights: A column of the model's table, such as population sizes; or a dict by area.
         by: The column that names the region; by default there is one total.
         mean: Scale each total's weights to sum to 1, as for rates.
+        contrast: Weights as for `fit.contrast`, for that contrast of the totals, such as the
+            national change. Each period or outcome keeps its own `weights`.
 
     Returns:
         A table like `fit.estimates`. `direct` is empty where an area has no direct estimate.
     """
-    require_fit(fit, "aggregate")
-    table, scale = fit.model._table.as_given, fit._scale
-    groups = read_groups(table, weights, by, mean=mean)
-    support = fit._support or Support(fit._theta[None], np.ones(1))
-    arrays = fit.model._problem, support, groups.of_cell, groups.weights * scale.slopes, fit.level
-    variance, margins, shared = map(np.asarray, _totals(len(groups.keys), *arrays))
-    estimate, mse = groups.total(scale.estimate), groups.total(scale.mse, 2)
-    if fit._support is None:
-        columns = estimate_columns(estimate, np.maximum(mse + shared, 0), fit.level)
-    else:
-        columns = estimate_columns(estimate, np.where(np.isinf(mse), mse, variance), fit.level)
-        columns["lower"], columns["upper"] = estimate + margins
-    if table.transform is not None:
-        low, high = (
-            groups.total(it) for it in table.transform.inverse(np.array([-np.inf, np.inf]))
-        )
-        columns |= {end: np.clip(columns[end], low, high) for end in ("lower", "upper")}
-        warn_of_bias(fit, groups.weights, groups.total, columns["se"])
-    direct = {
-        "direct": groups.total(table.direct),
-        "direct_se": np.sqrt(groups.total(fit._target(None).direct_variance, 2)),
-    }
-    return groups.frame(direct | columns)
+    fitted = fitted_of(fit, "aggregate")
+    subject = fitted.subject(contrast)
+    groups = read_groups(subject.table, weights, by, mean=mean)
+    keys, target = totals_of(subject, groups, by)
+    columns = direct_figures(subject.table, target) | fitted.published(target)
+    if subject.table.transform is not None:
+        warn_of_bias(fitted, groups.weights, target, columns["se"])
+    parts = "g1", "g2", "g3"
+    return beside_keys(keys, {name: it[:, 0] for name, it in columns.items() if name not in parts})
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,10 +97,10 @@ def benchmark(
         mse: "added" adds the squared adjustment to the MSE. "reduced" takes the target as exact
             information, and the areas' errors as independent.
     """
-    require_fit(fit, "benchmark", engine=False)
+    fitted = fitted_of(fit, "benchmark")
     require_choice("method", method, ("lagrange", "ratio", "difference"))
     require_choice("mse", mse, ("added", "reduced"))
-    table, estimate, error = fit.model._table.as_given, fit._scale.estimate, fit._scale.mse
+    table, estimate, error = fitted.table.as_given, fitted.scale.estimate, fitted.scale.mse
     groups = read_groups(table, weights, by, mean=mean)
     targets, before = read_targets(table, groups, target), groups.total(estimate)
     direction = {"lagrange": groups.weights * error, "ratio": estimate, "difference": 1.0}[method]
@@ -154,7 +117,7 @@ def benchmark(
     )
     views = {"mse_added": error + adjustment**2, "mse_reduced": np.maximum(reduced, 0)}
     columns = estimate_columns(estimate + adjustment, views[f"mse_{mse}"], fit.level)
-    columns |= _moved_interval(fit, columns)
+    columns |= _moved_interval(fitted, columns)
     if table.transform is not None:
         columns |= _within_range(columns, table)
     relative = (targets - before) / np.where(before == 0, np.nan, np.abs(before))
@@ -170,23 +133,21 @@ def benchmark(
     )
 
 
-def _moved_interval(fit: Fit, adjusted: Columns) -> Columns:
+def _moved_interval(fitted: Fitted, adjusted: Figures) -> Figures:
     """The fit's own interval, of whatever shape, around the new estimate and for its error."""
-    scale, table = fit._scale, fit.model._table
+    own = fitted.published()
+    shaped = (own["mse"] > 0) & ~fitted.table.exact  # an exact estimate has no shape to keep
     with np.errstate(divide="ignore", invalid="ignore"):
-        stretch = np.where(np.isinf(scale.mse), 1, np.sqrt(adjusted["mse"] / scale.mse))
-        arms = {
-            it: table.cells(fit.estimates[it].to_numpy()) - scale.estimate
-            for it in ("lower", "upper")
-        }
-        # An estimate that was exact has no shape to keep.
+        stretch = np.where(np.isinf(own["mse"]), 1, adjusted["se"] / own["se"])
         return {
-            end: np.where(scale.mse > 0, adjusted["estimate"] + stretch * arm, adjusted[end])
-            for end, arm in arms.items()
+            end: np.where(
+                shaped, adjusted["estimate"] + stretch * (own[end] - own["estimate"]), adjusted[end]
+            )
+            for end in ("lower", "upper")
         }
 
 
-def _within_range(columns: Columns, table: AreaTable) -> Columns:
+def _within_range(columns: Figures, table: AreaTable) -> Figures:
     assert table.transform is not None
     low, high = table.transform.inverse(np.array([-np.inf, np.inf]))
     outside = table.rows((columns["estimate"] < low) | (columns["estimate"] > high)) == 1

@@ -1,7 +1,7 @@
 """The one replicate runner: keys, chunks, devices, clusters, checkpoints and failures."""
 
 from jaxsae._batch.checkpoint import Checkpoint, open_checkpoint
-from jaxsae._batch.job import Job, Replicate
+from jaxsae._batch.job import Job, Replicate, retried
 from jaxsae._batch.nested import Averages, average, batch_size
 from jaxsae._batch.runner import Execution, run
 from jaxsae._batch.tally import Tally
@@ -16,5 +16,6 @@ __all__ = [
     "average",
     "batch_size",
     "open_checkpoint",
+    "retried",
     "run",
 ]

@@ -49,6 +49,11 @@ class Job:
     retry: Kernel | None = None
 
 
+def retried(kernel: Any, shared: Any, footprint: int, seed: int = 0) -> Job:
+    """For a kernel with a `fallback` field, which a failed replicate is retried with."""
+    return Job(kernel, shared, footprint, seed, replace(kernel, fallback=True))
+
+
 def all_finite(values: Any) -> Array:
     return jnp.isfinite(sum(row_sums(jnp.ravel(leaf)) for leaf in jax.tree.leaves(values)))
 

@@ -48,6 +48,10 @@ class Tally:
     def mean(self, name: str) -> np.ndarray:
         return self.sums[name] / self.successes
 
+    @property
+    def means(self) -> Arrays:
+        return {name: self.mean(name) for name in self.sums}
+
     def mean_square(self, name: str) -> np.ndarray:
         return self.squares[name] / self.successes
 

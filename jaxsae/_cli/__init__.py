@@ -8,11 +8,11 @@ import typer
 import jaxsae
 from jaxsae._cache import cache_through_environment
 from jaxsae._cli.console import as_command, say
-from jaxsae._cli.discontinuity import discontinuity
-from jaxsae._cli.fit import fit
+from jaxsae._cli.discontinuity_command import discontinuity
+from jaxsae._cli.fit_command import fit
 from jaxsae._cli.options import PairsCommand
-from jaxsae._cli.select import select
-from jaxsae._cli.simulate import simulate
+from jaxsae._cli.select_command import select
+from jaxsae._cli.simulate_command import simulate
 from jaxsae._errors import InputError
 
 app = typer.Typer(

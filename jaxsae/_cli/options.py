@@ -122,7 +122,9 @@ def with_flag_groups(function: Callable[..., None]) -> Callable[..., None]:
 
 def say_summary(result: Any) -> None:
     """Its notes have just been shown as warnings."""
-    say(result.summary()._without_notes() + "\n")
+    from jaxsae._results.summary import parts_of, summarise
+
+    say(summarise(*parts_of(result.summary())._replace(notes=())) + "\n")
 
 
 def numbers(option: str, text: str | None) -> list[float] | None:

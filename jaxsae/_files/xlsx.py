@@ -37,7 +37,7 @@ def split_xlsx(data: bytes, wanted: str | int | None, path: object) -> list[Row]
         sheet = _choose(_open(data, results=False).worksheets, wanted, path)
         formulas: list[Any] = []
         rows = list(_rows(data, sheet, formulas, path))
-        hidden = set(map(int, _HIDDEN_ROW.findall(archive.read(sheet._worksheet_path))))
+        hidden = set(map(int, _HIDDEN_ROW.findall(archive.read(sheet._worksheet_path))))  # noqa: SLF001
     if _CALCULATE_ON_LOAD.search(settings):
         _check_placeholders(formulas, path)
     warn_of_hidden(rows, hidden, path)

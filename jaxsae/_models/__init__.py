@@ -1,1 +1,1 @@
-"""Named models, their fits and the tables that present them."""
+"""The constructors of the named models."""

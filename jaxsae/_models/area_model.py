@@ -1,5 +1,6 @@
 """A model with a researcher's own covariance function, and the checks that function must pass."""
 
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import jax
@@ -8,12 +9,124 @@ from jax import Array
 
 from jaxsae._errors import InputError, warn
 from jaxsae._models.model import Model, TableOptions
+from jaxsae._results.specification import Specification
 from jaxsae._tables import build_table
-from jaxsae.core import Effects, Interval, Variance
+from jaxsae.core import Effects
 from jaxsae.core._compile import compiled
-from jaxsae.core._effects import count_entries, covariance_at, layout
-from jaxsae.core._parameters import Dependence, Parameter, RootedVariance
-from jaxsae.core._space import search_space
+from jaxsae.core._effects.effects import count_entries, covariance_at, layout
+from jaxsae.core._effects.kinds import Bounded, Dependence, Kind, NonNegative, RootedVariance
+from jaxsae.core._effects.space import search_space
+
+
+class _OwnSpec(Specification):
+    kind, title = "AreaModel", "Area-level model"
+
+    def set_up(self, effects: Effects, saved: Mapping[str, Any] | None = None) -> None:
+        if not isinstance(effects, Effects):
+            raise InputError(
+                f"effects must be jaxsae.Effects(covariance, parameters), not {effects!r}."
+            )
+        self.effects = effects
+        thetas = self._trial_values()
+        self.require_valid(thetas)
+        self.effects = self._with_refined_kinds(thetas[0])
+        if saved is None:
+            self._warn_if_origin_matters(thetas[0])
+            return
+        same = saved["parameters"] == self._declared() and np.allclose(
+            self._evaluate(saved["thetas"])[0],
+            saved["matrices"],
+            rtol=1e-7,
+            atol=1e-9 * np.abs(saved["matrices"]).max(),
+        )
+        if not same:
+            raise InputError(
+                "effects= is not the covariance that this fit was saved with: its parameters, "
+                f"{saved['parameters']}, or its values differ."
+            )
+
+    def _declared(self) -> str:
+        return ", ".join(
+            f"{name}={it}" for name, it in self.structure["effects"].parameters.items()
+        )
+
+    def saved_structure(self, theta: np.ndarray) -> dict[str, Any]:
+        """A function cannot be stored, so its values stand in, to know it by."""
+        thetas = np.stack([theta, self._trial_values()[0]])
+        return {
+            "parameters": self._declared(),
+            "thetas": thetas,
+            "matrices": self._evaluate(thetas)[0],
+        }
+
+    @classmethod
+    def loaded_structure(cls, saved: dict[str, Any], effects: Any) -> dict[str, Any]:
+        if effects is None:
+            raise InputError(
+                "This fit has a covariance function of your own, which no file holds. Pass it "
+                f"again as effects=, with the parameters {saved['parameters']}."
+            )
+        return {"effects": effects, "saved": saved}
+
+    def _trial_values(self) -> np.ndarray:
+        direct = self.table.direct
+        spread = np.full(direct.shape[1], np.nanvar(direct) or 1.0)
+        try:
+            return np.asarray(_starts(self.effects, self.times, spread))
+        except InputError:
+            raise
+        except Exception as error:  # the function is the user's code, so it can raise anything
+            raise InputError(
+                f"The covariance function failed with {type(error).__name__}: "
+                f"{str(error).partition(chr(10))[0]} It gets (parameters, times), with parameters "
+                f"{list(self.effects.parameters)}, and must use jax.numpy and no `if` on them."
+            ) from error
+
+    def _evaluate(self, thetas: np.ndarray, origin: float = 0) -> tuple[np.ndarray, np.ndarray]:
+        """G and its derivatives at a few values, one at a time so that one program serves."""
+        cells = self.table.direct.shape[1]
+        results = [_value_and_slopes(self.effects, cells, at, self.times - origin) for at in thetas]
+        return np.array([G for G, _ in results]), np.array([slopes for _, slopes in results])
+
+    def require_valid(self, theta: np.ndarray) -> None:
+        thetas = np.atleast_2d(theta)
+        for at, G in zip(thetas, self._evaluate(thetas)[0], strict=True):
+            if fault := _fault(G):
+                places = [(name, at[place]) for name, _, place in layout(self.effects)]
+                values = ", ".join(
+                    f"{name} = {value[0]:.4g}" for name, value in places if len(value)
+                )
+                raise InputError(
+                    f"The covariance function is not a covariance: at {values} its matrix is "
+                    f"{fault}. Correct the function, or narrow the intervals of its parameters."
+                )
+
+    def _with_refined_kinds(self, theta: np.ndarray) -> Effects:
+        """Tell the engine how the function behaves where each parameter is zero."""
+        matrices, slopes = self._evaluate(theta * (1 - np.eye(count_entries(self.effects))))
+        smooth = np.isfinite(slopes).all(axis=(1, 2, 3))
+
+        def refined(kind: Kind, place: slice) -> Kind:
+            if kind == NonNegative() and not smooth[place].all():
+                return RootedVariance()
+            valid = smooth[place].all() and not any(map(_fault, matrices[place]))
+            return Dependence(kind.lower, kind.upper) if type(kind) is Bounded and valid else kind
+
+        kinds = {name: refined(kind, place) for name, kind, place in layout(self.effects)}
+        return Effects(self.effects.covariance, kinds)
+
+    def _warn_if_origin_matters(self, theta: np.ndarray) -> None:
+        table = self.table
+        if table.times is None or table.grid.surveyed[0]:
+            return
+        seen = np.ix_(*[~np.isnan(table.direct).all(0)] * 2)
+        origins = 0, self.times[table.grid.surveyed.argmax()]
+        own, shifted = (self._evaluate(theta[None], it)[0][0][seen] for it in origins)
+        if not np.allclose(own, shifted, atol=0):
+            warn(
+                f"The covariance function depends on where time starts, and {table.times[0]} sets "
+                "that although it has no direct estimate. Without its rows the fit would differ."
+            )
 
 
 class AreaModel(Model):
@@ -35,7 +148,7 @@ class AreaModel(Model):
         **options: `se`, `variance` or `moe`, and the other options of `RaoYu`.
     """
 
-    _title = "Area-level model"
+    _kind = _OwnSpec
 
     def __init__(
         self,
@@ -48,78 +161,8 @@ class AreaModel(Model):
         outcome: str | None = None,
         **options: Unpack[TableOptions],
     ) -> None:
-        if not isinstance(effects, Effects):
-            raise InputError(
-                f"effects must be jaxsae.Effects(covariance, parameters), not {effects!r}."
-            )
         arrays = build_table(formula, table, area=area, time=time, outcome=outcome, **options)
-        super().__init__(arrays, effects)
-        thetas = self._trial_values()
-        self._require_valid(thetas)
-        self._effects = self._with_refined_kinds(thetas[0])
-        self._warn_if_origin_matters(thetas[0])
-
-    def _trial_values(self) -> np.ndarray:
-        direct = self._table.direct
-        spread = np.full(direct.shape[1], np.nanvar(direct) or 1.0)
-        try:
-            return np.asarray(_starts(self._effects, self._times, spread))
-        except InputError:
-            raise
-        except Exception as error:  # the function is the user's code, so it can raise anything
-            raise InputError(
-                f"The covariance function failed with {type(error).__name__}: "
-                f"{str(error).partition(chr(10))[0]} It gets (parameters, times), with parameters "
-                f"{list(self._effects.parameters)}, and must use jax.numpy and no `if` on them."
-            ) from error
-
-    def _evaluate(self, thetas: np.ndarray, origin: float = 0) -> tuple[np.ndarray, np.ndarray]:
-        """G and its derivatives at a few values, one at a time so that one program serves."""
-        cells = self._table.direct.shape[1]
-        results = [
-            _value_and_slopes(self._effects, cells, at, self._times - origin) for at in thetas
-        ]
-        return np.array([G for G, _ in results]), np.array([slopes for _, slopes in results])
-
-    def _require_valid(self, theta: np.ndarray) -> None:
-        thetas = np.atleast_2d(theta)
-        for at, G in zip(thetas, self._evaluate(thetas)[0], strict=True):
-            if fault := _fault(G):
-                places = [(name, at[place]) for name, _, place in layout(self._effects)]
-                values = ", ".join(
-                    f"{name} = {value[0]:.4g}" for name, value in places if len(value)
-                )
-                raise InputError(
-                    f"The covariance function is not a covariance: at {values} its matrix is "
-                    f"{fault}. Correct the function, or narrow the intervals of its parameters."
-                )
-
-    def _with_refined_kinds(self, theta: np.ndarray) -> Effects:
-        """Tell the engine how the function behaves where each parameter is zero."""
-        matrices, slopes = self._evaluate(theta * (1 - np.eye(count_entries(self._effects))))
-        smooth = np.isfinite(slopes).all(axis=(1, 2, 3))
-
-        def refined(kind: Parameter, place: slice) -> Parameter:
-            if kind == Variance() and not smooth[place].all():
-                return RootedVariance()
-            valid = smooth[place].all() and not any(map(_fault, matrices[place]))
-            return Dependence(kind.lower, kind.upper) if type(kind) is Interval and valid else kind
-
-        kinds = {name: refined(kind, place) for name, kind, place in layout(self._effects)}
-        return Effects(self._effects.covariance, kinds)
-
-    def _warn_if_origin_matters(self, theta: np.ndarray) -> None:
-        table = self._table
-        if table.times is None or table.grid.surveyed[0]:
-            return
-        seen = np.ix_(*[~np.isnan(table.direct).all(0)] * 2)
-        origins = 0, self._times[table.grid.surveyed.argmax()]
-        own, shifted = (self._evaluate(theta[None], it)[0][0][seen] for it in origins)
-        if not np.allclose(own, shifted, atol=0):
-            warn(
-                f"The covariance function depends on where time starts, and {table.times[0]} sets "
-                "that although it has no direct estimate. Without its rows the fit would differ."
-            )
+        super().__init__(arrays, effects=effects)
 
 
 @compiled(static=1, once=True)

@@ -1,14 +1,45 @@
 """The Fay-Herriot model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from jaxsae._models.model import Model, prepared
+from jaxsae._inference.capabilities import Capability
+from jaxsae._models.model import Model
+from jaxsae._results.specification import Specification, built_engine
 from jaxsae._tables import build_table
 from jaxsae.core import AreaData, fay_herriot
-from jaxsae.core._problem import Problem
+from jaxsae.core._engines.engine import Engine
+
+
+class _FayHerriotSpec(Specification):
+    kind = "FayHerriot"
+    title, selection_method, takes_editions = "Fay-Herriot model", "hb", True
+
+    def set_up(self) -> None:
+        self.effects = fay_herriot()
+
+    def parameter_notes(self, parameters: Mapping[str, np.ndarray]) -> list[str]:
+        return [
+            "sigma2_v is estimated at zero, so every estimate is the regression's alone and its "
+            'MSE may be too small. method="hb" averages over the plausible variances instead.'
+        ] * bool(parameters["on_boundary"].any())
+
+
+class _PooledSpec(_FayHerriotSpec):
+    kind, title = "Pooled", "Pooled Fay-Herriot model"
+
+    @cached_property
+    def capabilities(self) -> set[Capability]:
+        return {Capability.LIKELIHOOD, Capability.ONE_VARIANCE}
+
+    @property
+    def scalar_engine(self) -> Engine:
+        arrays = self.table.less_offset, self.table.covariates, self.table.sampling
+        flat = AreaData(*(it.reshape(-1, *it.shape[2:]) for it in arrays))
+        return built_engine(self.effects, flat, None, None)
 
 
 class FayHerriot(Model):
@@ -43,7 +74,7 @@ class FayHerriot(Model):
         >>> fit = FayHerriot(formula, milk, area="small_area", se="std_error").fit()
     """
 
-    _title = "Fay-Herriot model"
+    _kind = _FayHerriotSpec
 
     def __init__(
         self,
@@ -79,32 +110,13 @@ class FayHerriot(Model):
             effective_sample_size=effective_sample_size,
             rate_base=rate_base,
         )
-        super().__init__(arrays, fay_herriot())
-
-    def _parameter_notes(self, parameters: pd.DataFrame) -> list[str]:
-        if not parameters["on_boundary"].any():
-            return []
-        return [
-            "sigma2_v is estimated at zero, so every estimate is the regression's alone and its "
-            'MSE may be too small. method="hb" averages over the plausible variances instead.'
-        ]
+        super().__init__(arrays)
 
 
 class Pooled(Model):
     """The editions of a survey as independent areas with common coefficients and one variance."""
 
-    _title = "Pooled Fay-Herriot model"
+    _kind = _PooledSpec
 
     def __init__(self, formula: str, table: Any, *, edition: str, **options: Any) -> None:
-        super().__init__(build_table(formula, table, outcome=edition, **options), fay_herriot())
-
-    @property
-    def _is_fay_herriot(self) -> bool:
-        return True
-
-    @property
-    def _scalar_problem(self) -> Problem:
-        table = self._table
-        arrays = table.less_offset, table.covariates, table.sampling
-        flat = AreaData(*(it.reshape(-1, *it.shape[2:]) for it in arrays))
-        return prepared(self._effects, flat)
+        super().__init__(build_table(formula, table, outcome=edition, **options))

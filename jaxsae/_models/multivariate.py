@@ -4,9 +4,10 @@ from typing import Any, Unpack
 
 from jaxsae._errors import InputError
 from jaxsae._models.model import Model, TableOptions
+from jaxsae._results.specification import Specification
 from jaxsae._tables import build_table, require_choice
 from jaxsae._tables.formula import quoted
-from jaxsae.core._structures import multivariate
+from jaxsae.core._effects.structures import multivariate
 
 COEFFICIENTS = ("equal", "separate")
 COVARIANCES = ("full", "diagonal", "scalar")
@@ -21,6 +22,18 @@ def crossed_formula(
     if slopes := [term for term in terms if term not in offsets]:
         right += f" {'*' if coefficients == 'separate' else '+'} ({' + '.join(slopes)})"
     return f"{response} ~ {' + '.join([right, *offsets])}"
+
+
+class _MultivariateSpec(Specification):
+    kind, has_structures = "MultivariateFayHerriot", True
+
+    def set_up(self, covariance: str) -> None:
+        if self.table.outcomes is None or len(self.table.outcomes) < 2:
+            raise InputError(
+                "outcome= must name a column with two or more outcomes. For one, use FayHerriot."
+            )
+        self.effects = multivariate(covariance, len(self.table.outcomes))
+        self.title = f"Multivariate Fay-Herriot model, {covariance} covariance"
 
 
 class MultivariateFayHerriot(Model):
@@ -39,6 +52,8 @@ class MultivariateFayHerriot(Model):
             matrix) or `sampling_covariance` (a labelled matrix for each area) says otherwise.
     """
 
+    _kind = _MultivariateSpec
+
     def __init__(
         self,
         formula: str,
@@ -51,9 +66,4 @@ class MultivariateFayHerriot(Model):
     ) -> None:
         require_choice("covariance", covariance, COVARIANCES)
         arrays = build_table(formula, table, area=area, outcome=outcome, **options)
-        if arrays.outcomes is None or len(arrays.outcomes) < 2:
-            raise InputError(
-                "outcome= must name a column with two or more outcomes. For one, use FayHerriot."
-            )
-        super().__init__(arrays, multivariate(covariance, len(arrays.outcomes)))
-        self._title = f"Multivariate Fay-Herriot model, {covariance} covariance"
+        super().__init__(arrays, covariance=covariance)

@@ -1,16 +1,17 @@
 """The models of Fay and Diallo (2012) for areas observed over time."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
 from jaxsae._errors import InputError
 from jaxsae._models.model import Model, TableOptions
+from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable, build_table, name_labels
 from jaxsae._tables.messages import is_number, show
-from jaxsae.core import Interval
-from jaxsae.core._parameters import Autocorrelation, Dependence
-from jaxsae.core._structures import DYNAMIC, RAO_YU, SUPERORDINATE, Components, temporal
+from jaxsae.core._effects.kinds import Autocorrelation, Dependence
+from jaxsae.core._effects.structures import DYNAMIC, RAO_YU, SUPERORDINATE, Components, temporal
 
 _MAX_SPAN = 2000
 # Beyond this ratio of the last period's variance to the first's, float64 cannot invert V.
@@ -18,64 +19,34 @@ _MAX_GROWTH = 1e10
 _MAX_DIGITS = 70
 
 
-class _TemporalModel(Model):
-    _components: ClassVar[Components]
+class _DynamicSpec(Specification):
+    kind, title = "Dynamic", "Dynamic model"
+    components: ClassVar[Components] = DYNAMIC
 
-    def __init__(
-        self,
-        formula: str,
-        table: Any,
-        *,
-        area: str,
-        time: str,
-        outcome: str | None = None,
-        rho: float | None = None,
-        rho_bounds: tuple[float, float] | None = None,
-        **options: Unpack[TableOptions],
-    ) -> None:
-        """Check the table and set up the model.
-
-        Args:
-            formula: Such as "y ~ x + C(year)". Its terms are evaluated as Python code.
-            table: A row for each area and time (and outcome). Rows may be absent. One with
-                covariates and no estimate is predicted, which for a future period is a forecast.
-            area: The column that names the area.
-            time: The column of years or other periods. A skipped period is a gap.
-            outcome: The column that names the outcome, if there are several. They share rho and
-                one correlation matrix, and each has its own variances.
-            rho: Fix rho at this value.
-            rho_bounds: Or estimate it between these.
-            **options: `se`, `variance` or `moe` and the other options of `FayHerriot`;
-                `time_step`, such as 1 or "1 year", if the step that rho and the lags count in is
-                not that of the periods with estimates;
-                `sampling_correlation`, the correlations of the sampling errors at lag 1, 2, ...;
-                `outcome_correlation`; or `sampling_covariance`, a labelled matrix for each area.
-        """
-        arrays = build_table(formula, table, area=area, time=time, outcome=outcome, **options)
-        positions = _grid_positions(arrays)
-        span = max(np.array(positions)[arrays.grid.surveyed].max(), 1)
-        bounds = _read_rho(rho, rho_bounds) or self._default_bounds(span)
-        _require_finite_growth(arrays, positions, bounds)
-        outcomes = 1 if arrays.outcomes is None else len(arrays.outcomes)
-        effects = temporal(self._components, positions, self._rho_kind(*bounds), outcomes)
-        super().__init__(arrays, effects)
+    def set_up(self, bounds: Sequence[float] | None) -> None:
+        table, positions = self.table, _grid_positions(self.table)
+        span = max(np.array(positions)[table.grid.surveyed].max(), 1)
+        self.structure["bounds"] = lower, upper = bounds or self._default_bounds(span)
+        _require_finite_growth(table, positions, (lower, upper))
+        outcomes = 1 if table.outcomes is None else len(table.outcomes)
+        self.effects = temporal(self.components, positions, self._rho_kind(lower, upper), outcomes)
 
     def _default_bounds(self, span: float) -> tuple[float, float]:
         limit = min(1.5, round(float(_MAX_GROWTH ** (0.5 / span)), 3))
         return -limit, limit
 
-    def _rho_kind(self, lower: float, upper: float) -> Interval:
+    def _rho_kind(self, lower: float, upper: float) -> Dependence:
         return Dependence(lower, upper)
 
-    def _extrapolation_notes(self, wide: np.ndarray) -> list[str]:
-        times, grid = self._table.times, self._table.grid
+    def extrapolation_notes(self, wide: np.ndarray) -> list[str]:
+        times, grid = self.table.times, self.table.grid
         assert times is not None
         assert grid.positions is not None
         notes = []
         if len(between := times[grid.positions % 1 != 0]):
             notes.append(
-                f"The periods with estimates set a step of {grid.step_in_words}, in which rho and "
-                f"sigma2_u count; time_step= states another. Within a step, as at "
+                f"The periods with estimates set a step of {grid.step_in_words}, in which rho, "
+                "sigma2_u and any lags count; time_step= states another. Within a step, as at "
                 f"{name_labels(between)}, the data do not identify the sign of rho: the positive "
                 "root is taken, or a damped wave if rho itself is negative."
             )
@@ -83,7 +54,7 @@ class _TemporalModel(Model):
 
     def _backcast_notes(self, wide: np.ndarray) -> list[str]:
         """The series starts with the first estimate. An outcome that joins later starts unseen."""
-        table = self._table
+        table = self.table
         by_outcome = ~np.isnan(table.direct).all(0).reshape(-1, len(table.time_values))
         early = table.present & (by_outcome.cumsum(1) == 0).ravel()
         late_outcome = early & np.tile(table.grid.surveyed.cumsum() > 0, len(by_outcome))
@@ -99,6 +70,29 @@ class _TemporalModel(Model):
             f"The model is run backwards to {table.name_cells(early)}, before the first direct "
             "estimate. The data do not identify how much areas differed then."
         ]
+
+
+class _RaoYuSpec(_DynamicSpec):
+    kind, title = "RaoYu", "Rao-Yu model"
+    components = RAO_YU
+
+    def _default_bounds(self, span: float) -> tuple[float, float]:
+        return -0.99, 0.99
+
+    def _backcast_notes(self, wide: np.ndarray) -> list[str]:
+        return []  # a stationary series has no start
+
+    def _rho_kind(self, lower: float, upper: float) -> Dependence:
+        if not -1 < lower <= upper < 1:
+            raise InputError(
+                "The Rao-Yu model is stationary, so rho= and rho_bounds= must lie strictly between "
+                "-1 and 1. The Dynamic model has no such limit."
+            )
+        return Autocorrelation(lower, upper)
+
+
+class _SuperordinateSpec(_DynamicSpec):
+    kind, title, components = "Superordinate", "Superordinate model", SUPERORDINATE
 
 
 def _require_finite_growth(
@@ -137,7 +131,42 @@ def _read_rho(rho: Any, bounds: Any) -> tuple[float, float] | None:
             "rho= must be a finite number, and rho_bounds= two of them, the lower first; got "
             f"{rho if bounds is None else bounds!r}."
         )
-    return pair[0], pair[1]
+    return float(pair[0]), float(pair[1])
+
+
+class _TemporalModel(Model):
+    def __init__(
+        self,
+        formula: str,
+        table: Any,
+        *,
+        area: str,
+        time: str,
+        outcome: str | None = None,
+        rho: float | None = None,
+        rho_bounds: tuple[float, float] | None = None,
+        **options: Unpack[TableOptions],
+    ) -> None:
+        """Check the table and set up the model.
+
+        Args:
+            formula: Such as "y ~ x + C(year)". Its terms are evaluated as Python code.
+            table: A row for each area and time (and outcome). Rows may be absent. One with
+                covariates and no estimate is predicted, which for a future period is a forecast.
+            area: The column that names the area.
+            time: The column of years or other periods. A skipped period is a gap.
+            outcome: The column that names the outcome, if there are several. They share rho and
+                one correlation matrix, and each has its own variances.
+            rho: Fix rho at this value.
+            rho_bounds: Or estimate it between these.
+            **options: `se`, `variance` or `moe` and the other options of `FayHerriot`;
+                `time_step`, such as 1 or "1 year", if the step that rho and the lags count in is
+                not that of the periods with estimates;
+                `sampling_correlation`, the correlations of the sampling errors at lag 1, 2, ...;
+                `outcome_correlation`; or `sampling_covariance`, a labelled matrix for each area.
+        """
+        arrays = build_table(formula, table, area=area, time=time, outcome=outcome, **options)
+        super().__init__(arrays, bounds=_read_rho(rho, rho_bounds))
 
 
 class RaoYu(_TemporalModel):
@@ -148,22 +177,7 @@ class RaoYu(_TemporalModel):
     `sigma2_v` is the variance of v and `sigma2_u` that of eps. By default |rho| <= 0.99.
     """
 
-    _title = "Rao-Yu model"
-    _components = RAO_YU
-
-    def _default_bounds(self, span: float) -> tuple[float, float]:
-        return -0.99, 0.99
-
-    def _backcast_notes(self, wide: np.ndarray) -> list[str]:
-        return []  # a stationary series has no start
-
-    def _rho_kind(self, lower: float, upper: float) -> Interval:
-        if not -1 < lower <= upper < 1:
-            raise InputError(
-                "The Rao-Yu model is stationary, so rho= and rho_bounds= must lie strictly between "
-                "-1 and 1. The Dynamic model has no such limit."
-            )
-        return Autocorrelation(lower, upper)
+    _kind = _RaoYuSpec
 
 
 class Dynamic(_TemporalModel):
@@ -175,8 +189,7 @@ class Dynamic(_TemporalModel):
     |rho| <= 1.5, or less beyond 29 periods.
     """
 
-    _title = "Dynamic model"
-    _components = DYNAMIC
+    _kind = _DynamicSpec
 
 
 class Superordinate(_TemporalModel):
@@ -187,5 +200,4 @@ class Superordinate(_TemporalModel):
     is identified. The default bounds of rho are those of `Dynamic`.
     """
 
-    _title = "Superordinate model"
-    _components = SUPERORDINATE
+    _kind = _SuperordinateSpec

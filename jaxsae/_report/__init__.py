@@ -8,7 +8,7 @@ from typing import Any
 import jinja2
 
 from jaxsae import __version__
-from jaxsae._analyses.bootstrap import Bootstrap
+from jaxsae._analyses.uncertainty.bootstrap import Bootstrap
 from jaxsae._atomic import replacing
 from jaxsae._errors import InputError
 from jaxsae._report.contents import contents_of

@@ -6,19 +6,18 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxsae import plots
-from jaxsae._analyses.bootstrap import Bootstrap
-from jaxsae._analyses.redesign.result import Discontinuity
-from jaxsae._analyses.selection.result import Selection
-from jaxsae._analyses.simulation import Study
+from jaxsae._analyses.redesign.levels import Discontinuity
+from jaxsae._analyses.selection.selection import Selection
+from jaxsae._analyses.simulation.study import Study
+from jaxsae._analyses.uncertainty.bootstrap import Bootstrap
 from jaxsae._errors import InputError
-from jaxsae._models.bayes_fit import BayesFit
-from jaxsae._models.fit import Fit
-from jaxsae._models.nuts_fit import NutsFit
-from jaxsae._models.predictive import p_values
-from jaxsae._models.summary import Summary
-from jaxsae._models.ybarra_lohr import YbarraLohr
+from jaxsae._inference.capabilities import Capability
 from jaxsae._report.parts import Picture, Table, picture, table
-from jaxsae.plots._checks import STATISTICS, draw_check
+from jaxsae._results.fits import BayesFit, Fit, NutsFit, fitted_of
+from jaxsae._results.nuts_fit import sampled_parameters
+from jaxsae._results.predictive import p_values
+from jaxsae._results.summary import Parts, parts_of
+from jaxsae.plots._checks import STATISTICS, draw_check, posterior_behind
 
 
 class Section(NamedTuple):
@@ -40,10 +39,10 @@ def _tables(frames: Mapping[str, pd.DataFrame]) -> list[Table]:
     return [table(title, frame) for title, frame in frames.items() if not frame.empty]
 
 
-def _overview(summary: Summary) -> list[Table]:
+def _overview(summary: Parts) -> list[Table]:
     """A summary's table of estimates holds only their range."""
     spreads = ("Estimates", "Discontinuities", "Mean squared error")
-    frames = summary._tables.items()
+    frames = summary.tables.items()
     return _tables({f"{name}: range" if name in spreads else name: it for name, it in frames})
 
 
@@ -55,7 +54,7 @@ def _row_pictures(result: Any) -> list[Picture]:
 
 
 def _series_pictures(fit: Fit) -> Iterator[Picture]:
-    source = fit.model._table
+    source = fitted_of(fit, "report").table
     if source.times is not None:
         areas = source.keys[source.area].to_numpy()
         errors = fit.estimates["direct_se"].groupby(areas, sort=False).mean().dropna()
@@ -64,20 +63,20 @@ def _series_pictures(fit: Fit) -> Iterator[Picture]:
 
 
 def _parameter_pictures(fit: Fit) -> Iterator[Picture]:
+    fitted = fitted_of(fit, "report")
     if isinstance(fit, NutsFit):
-        for name in fit._sampled.index:
+        for name in sampled_parameters(fitted.spec):
             yield picture(f"Posterior of {name}", plots.variance, fit, name)
             yield picture(f"Chains of {name}", plots.trace, fit, name)
-    elif len(fit._theta) == 1:  # a profile over several parameters takes long to compile
+    elif len(fitted.theta) == 1:  # a profile over several parameters takes long to compile
         kind = "Posterior" if isinstance(fit, BayesFit) else "Likelihood"
         name = str(fit.variance_parameters["se"].idxmax())  # any others are fixed
         yield picture(f"{kind} of {name}", plots.variance, fit, name)
 
 
 def _model_checks(fit: Fit) -> Iterator[Section]:
-    if isinstance(fit.model, YbarraLohr):
-        return
-    kinds = ["residuals"] if fit.model._is_fay_herriot else ["residuals", "effects"]
+    plain = Capability.ONE_VARIANCE in fitted_of(fit, "report").spec.capabilities
+    kinds = ["residuals"] if plain else ["residuals", "effects"]
     pictures = [picture(f"QQ plot of the {of}", plots.qq, fit, of=of) for of in kinds]
     yield Section("Model checks", pictures=[*_parameter_pictures(fit), *pictures])
     if isinstance(fit, BayesFit):
@@ -86,7 +85,7 @@ def _model_checks(fit: Fit) -> Iterator[Section]:
 
 def _predictive_checks(fit: BayesFit) -> Section:
     try:
-        checks = fit._checks(None)
+        checks = posterior_behind(fit, "report").checks(None)
     except InputError as error:
         return Section("Predictive checks", facts={"Not computed": str(error)})
     pictures = [
@@ -108,40 +107,42 @@ def _estimates(result: Fit | Selection, *more: Picture) -> Section:
 
 
 def _seeds(fit: Fit) -> dict[str, object]:
-    return {"Seed of the posterior draws": fit._seed} if isinstance(fit, BayesFit) else {}
+    return (
+        {"Seed of the posterior draws": fitted_of(fit, "report").options.seed}
+        if isinstance(fit, BayesFit)
+        else {}
+    )
 
 
-def _specification(summary: Summary, level: float) -> dict[str, str]:
-    return {**summary._facts, "Intervals": f"{100 * level:g}%"}
+def _specification(summary: Parts, level: float) -> dict[str, str]:
+    return {**summary.facts, "Intervals": f"{100 * level:g}%"}
 
 
 def _of_fit(fit: Fit) -> Page:
-    summary = fit.summary()
+    summary = parts_of(fit.summary())
     sections = [Section("Parameters", _overview(summary)), _estimates(fit, *_series_pictures(fit))]
     facts = _specification(summary, fit.level)
-    return Page(summary._heading, facts, fit.notes, _seeds(fit), [*sections, *_model_checks(fit)])
+    return Page(summary.heading, facts, fit.notes, _seeds(fit), [*sections, *_model_checks(fit)])
 
 
-def _is_of_a_contrast(bootstrap: Bootstrap, fit: Fit) -> bool:
-    """A contrast sums over the times or the outcomes, so its table lacks that key."""
-    own, fitted = (list(it.estimates.columns).index("direct") for it in (bootstrap, fit))
-    return own < fitted
+def _is_of_a_contrast(bootstrap: Bootstrap) -> bool:
+    return bootstrap._of_contrast  # noqa: SLF001
 
 
 def _with_bootstrap(fit: Fit, bootstrap: Bootstrap) -> Page:
-    page, summary = _of_fit(fit), bootstrap.summary()
-    subject = "The contrast" if _is_of_a_contrast(bootstrap, fit) else "Every row"
+    page, summary = _of_fit(fit), parts_of(bootstrap.summary())
+    subject = "The contrast" if _is_of_a_contrast(bootstrap) else "Every row"
     tables = [*_overview(summary), table(f"{subject}, with the bootstrap MSE", bootstrap.estimates)]
     pictures = [picture(f"{subject}: standard errors", plots.precision, bootstrap, measure="se")]
     return page._replace(
         notes=[*page.notes, *bootstrap.notes],
         seeds={**page.seeds, "Seed of the bootstrap": bootstrap.seed},
-        sections=[*page.sections, Section(summary._heading, tables, pictures, summary._facts)],
+        sections=[*page.sections, Section(summary.heading, tables, pictures, summary.facts)],
     )
 
 
 def _of_discontinuity(result: Discontinuity) -> Page:
-    summary = result.summary()
+    summary = parts_of(result.summary())
     pictures = [picture("Discontinuities with intervals", plots.discontinuities, result)]
     tables = _tables({"Every area": result.estimates, "Against direct estimates": result.compare()})
     sections = [
@@ -150,14 +151,14 @@ def _of_discontinuity(result: Discontinuity) -> Page:
         *_model_checks(result.fit),
     ]
     seeds = _seeds(result.fit) | (
-        {"Seed": summary._facts["Seed"]} if "Seed" in summary._facts else {}
+        {"Seed": summary.facts["Seed"]} if "Seed" in summary.facts else {}
     )
     facts = _specification(summary, result.fit.level)
-    return Page(summary._heading, facts, result.notes, seeds, sections)
+    return Page(summary.heading, facts, result.notes, seeds, sections)
 
 
 def _of_selection(selection: Selection) -> Page:
-    summary, chosen = selection.summary(), selection.fit.summary()
+    summary, chosen = parts_of(selection.summary()), parts_of(selection.fit.summary())
     tables = _tables({"Path": selection.path, "Every candidate at every step": selection.trials})
     if selection.loadings is not None:
         tables.append(table("Loadings", selection.loadings))
@@ -167,7 +168,7 @@ def _of_selection(selection: Selection) -> Page:
         Section(
             "Path", tables, [picture("The criterion by step", plots.selection_path, selection)]
         ),
-        Section(heading, _overview(chosen), facts={"Model": chosen._heading, **chosen._facts}),
+        Section(heading, _overview(chosen), facts={"Model": chosen.heading, **chosen.facts}),
         _estimates(selection),
     ]
     notes = [
@@ -175,12 +176,12 @@ def _of_selection(selection: Selection) -> Page:
         for edition, fit in selection.fits.items()
         for note in fit.notes
     ]
-    facts, seeds = _specification(summary, selection.fit.level), {"Seed": selection._task.seed}
-    return Page(summary._heading, facts, [*selection.notes, *notes], seeds, sections)
+    facts, seeds = _specification(summary, selection.fit.level), {"Seed": selection._task.seed}  # noqa: SLF001
+    return Page(summary.heading, facts, [*selection.notes, *notes], seeds, sections)
 
 
 def _of_study(study: Study) -> Page:
-    summary = study.summary()
+    summary = parts_of(study.summary())
     pictures = [
         picture("Bias of the estimators of MSE", plots.bias, study),
         picture("Coverage of the intervals", plots.coverage, study),
@@ -193,7 +194,7 @@ def _of_study(study: Study) -> Page:
         Section("By row", _tables(by_row | {"Intervals": study.intervals})),
     ]
     facts = _specification(summary, study.level)
-    return Page(summary._heading, facts, study.notes, {"Seed": study.seed}, sections)
+    return Page(summary.heading, facts, study.notes, {"Seed": study.seed}, sections)
 
 
 def _page(result: Any) -> Page:
@@ -220,7 +221,7 @@ def _belongs(bootstrap: Any, fit: Any) -> bool:
         return False
     # Different fits share their parameters when those lie on a bound.
     same_rows = bootstrap.estimates["estimate"].equals(fit.estimates["estimate"])
-    return same_rows or _is_of_a_contrast(bootstrap, fit)
+    return same_rows or _is_of_a_contrast(bootstrap)
 
 
 def contents_of(result: Any, bootstrap: Bootstrap | None) -> Page:

@@ -1,4 +1,4 @@
-"""Long tables in, arrays out, and back again. Nothing here knows of JAX."""
+"""Long tables in, arrays out, and back again."""
 
 from jaxsae._tables.area_table import AreaTable, build_table
 from jaxsae._tables.layout import MAX_CELLS
@@ -9,16 +9,16 @@ from jaxsae._tables.messages import (
     require_count,
     require_seed,
 )
-from jaxsae._tables.target import Target, read_target
+from jaxsae._tables.subject import Subject, read_subject
 
 __all__ = [
     "MAX_CELLS",
     "AreaTable",
-    "Target",
+    "Subject",
     "build_table",
     "name_labels",
     "name_rows",
-    "read_target",
+    "read_subject",
     "require_choice",
     "require_count",
     "require_seed",

@@ -12,7 +12,7 @@ from jaxsae._errors import InputError, warn
 from jaxsae._sentinels import warn_of_codes
 from jaxsae._tables.columns import Columns, is_numeric, parse_numbers, read_numbers
 from jaxsae._tables.confidence_limits import errors_on_scale
-from jaxsae._tables.correlation import correlate, lag_matrix
+from jaxsae._tables.correlation import correlate, lag_matrix, step_of_lags
 from jaxsae._tables.design import Design, build_design, find_usable, read_covariates, read_response
 from jaxsae._tables.exact import describe_exact, find_exact
 from jaxsae._tables.formula import ParsedFormula, parse_formula
@@ -20,8 +20,8 @@ from jaxsae._tables.layout import Layout, lay_out, read_keys
 from jaxsae._tables.measurements import Measurements, binomial_measurements, read_measurements
 from jaxsae._tables.messages import Floats, Mask, name_rows, require_choice, show
 from jaxsae._tables.rank import require_estimable, require_small_design
-from jaxsae._tables.sampling import ErrorSource, choose_error_source
-from jaxsae._tables.steps import ONE_TIME, Grid, lay_grid
+from jaxsae._tables.sampling_errors import ErrorSource, choose_error_source
+from jaxsae._tables.steps import ONE_TIME, TimeGrid, lay_grid
 from jaxsae._tables.transforms import Transform, choose_transform, read_sizes
 
 
@@ -40,7 +40,7 @@ class AreaTable:
     areas: pd.Index = field(repr=False)
     times: pd.Index | None = field(repr=False)
     outcomes: pd.Index | None = field(repr=False)
-    grid: Grid = field(repr=False)
+    grid: TimeGrid = field(repr=False)
     time_values: Floats = field(repr=False)  # in the user's units, if times are numbers
     direct: Floats = field(repr=False)  # (m, T), NaN where unobserved
     covariates: Floats = field(repr=False)  # (m, T, p), zero without a usable row
@@ -50,25 +50,25 @@ class AreaTable:
     exact: Mask = field(repr=False)  # (m, T): observed with no sampling error to speak of
     terms: list[str]
     transform: Transform | None
-    _untransformed: tuple[Floats, Floats] | None = field(repr=False)
+    untransformed: tuple[Floats, Floats] | None = field(repr=False)
     source: Columns = field(repr=False)  # a copy of the input
     error_source: ErrorSource | None = field(repr=False)
-    _design: Design = field(repr=False)
-    _layout: Layout = field(repr=False)
-    _index: pd.Index = field(repr=False)
-    _given: dict[str, Floats] = field(repr=False)
+    design: Design | None = field(repr=False)  # None in a table that was loaded
+    layout: Layout = field(repr=False)
+    index: pd.Index = field(repr=False)
+    given: dict[str, Floats] = field(repr=False)
 
     @property
     def keys(self) -> pd.DataFrame:
         """The key columns in the input's row order, as `name_rows` takes them."""
-        return self._layout.keys.copy()
+        return self.layout.keys.copy()
 
     @property
     def as_given(self) -> "AreaTable":
         """With `direct` and `sampling` on the user's scale; otherwise they are on the model's."""
-        if self._untransformed is None:
+        if self.untransformed is None:
             return self
-        return replace(self, direct=self._untransformed[0], sampling=self._untransformed[1])
+        return replace(self, direct=self.untransformed[0], sampling=self.untransformed[1])
 
     @property
     def less_offset(self) -> Floats:
@@ -88,40 +88,42 @@ class AreaTable:
 
     def name_cells(self, chosen: Mask) -> str:
         """The first few rows of an (m, T) selection, for a message."""
-        return name_rows(self._layout.keys, self.rows(chosen) == 1)
+        return name_rows(self.layout.keys, self.rows(chosen) == 1)
 
     def rows(self, array: ArrayLike) -> NDArray[Any]:
         """An (m, T, ...) array in the input's row order, NaN for excluded rows."""
         values = np.asarray(array)
         if values.shape[:2] != self.present.shape:
             raise ValueError(f"Expected {self.present.shape} areas and cells, not {values.shape}.")
-        return self._layout.gather(values, self._layout.usable)
+        return self.layout.gather(values, self.layout.usable)
 
     def cells(self, by_row: NDArray[Any]) -> NDArray[Any]:
         """Values in the input's row order as an (m, T, ...) array, zero without a usable row."""
-        return self._layout.scatter(by_row, 0)
+        return self.layout.scatter(by_row, 0)
 
     @property
     def covariate_names(self) -> list[str]:
-        return list(self._design.data)
+        return list(parse_formula(self.formula).right.roles(self.source))
 
     def design_with(self, changes: Mapping[str, Floats]) -> Floats:
         """For one cell an area, when columns take (R, m) other values.
 
         The result is (R, m, p + 1): the covariates, and then the offset.
         """
-        areas = self._layout.area_of_row[self._design.rows]
+        side = parse_formula(self.formula).right
+        own = self.design or build_design(side, read_covariates(side, self.source), self.layout)
+        areas = self.layout.area_of_row[own.rows]
         changes = {name: it[:, areas] for name, it in changes.items()}
-        found = self._design.with_columns(changes)
+        found = own.with_columns(changes)
         design = np.zeros((len(found), len(self.areas), len(self.terms) + 1))
         design[:, areas, :-1] = found
         if self.offset is not None:
-            design[:, areas, -1] = self._design.offset_with_columns(changes)
+            design[:, areas, -1] = own.offset_with_columns(changes)
         return design
 
     def cell_values(self, given: Any, role: str, *, least: float | None = None) -> Floats:
         """(m, T) numbers from a column's name, a number, a dict by area or a value a row."""
-        keys, usable = self._layout.keys, self._layout.usable
+        keys, usable = self.layout.keys, self.layout.usable
         if isinstance(given, str):
             column, role = self.source.get(given, role), f"Column {show(given)} ({role})"
         elif isinstance(given, Mapping) or (
@@ -149,13 +151,13 @@ class AreaTable:
         return self.cells(values)
 
     def _is_by_row(self, series: pd.Series) -> bool:
-        return series.index.name != self.area and series.index.equals(self._index)
+        return series.index.name != self.area and series.index.equals(self.index)
 
     def frame(self, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:
         """The keys, `direct`, `direct_se` and the given (m, T) arrays, row for row of the input."""
-        results = self._given | {name: self.rows(array) for name, array in columns.items()}
-        frame = beside_keys(self._layout.keys, results)
-        frame.index = self._index.copy(deep=True)
+        results = self.given | {name: self.rows(array) for name, array in columns.items()}
+        frame = beside_keys(self.layout.keys, results)
+        frame.index = self.index.copy(deep=True)
         return frame
 
 
@@ -237,6 +239,12 @@ def build_table(
     require_estimable(design, observed, layout)
     sampled = layout.scatter(observed, False)
     grid = _grid(layout, sampled, time_step)
+    if (finer := step_of_lags(sampling_correlation, grid)) is not None:
+        grid = grid.in_steps_of(finer)
+        warn(
+            f"sampling_correlation is read in steps of {grid.step_in_words}, which only rows "
+            "without an estimate show. State that with time_step=."
+        )
     by_time = lag_matrix(sampling_correlation, sampled, layout, grid)
 
     def by_cell(measurements: Measurements) -> tuple[Floats, Floats]:
@@ -265,13 +273,13 @@ def build_table(
         exact=layout.scatter(exact, False),
         terms=design.terms,
         transform=scale,
-        _untransformed=None if scale is None else by_cell(given),
+        untransformed=None if scale is None else by_cell(given),
         source=columns,
         error_source=source,
-        _design=design,
-        _layout=layout,
-        _index=columns.index,
-        _given={"direct": direct, "direct_se": given.errors},
+        design=design,
+        layout=layout,
+        index=columns.index,
+        given={"direct": direct, "direct_se": given.errors},
     )
 
 
@@ -312,7 +320,7 @@ def _on_model_scale(
     return given.rescaled(direct, errors, layout)
 
 
-def _grid(layout: Layout, sampled: Mask, time_step: Any) -> Grid:
+def _grid(layout: Layout, sampled: Mask, time_step: Any) -> TimeGrid:
     if layout.clock is None or layout.times is None:
         if time_step is not None:
             raise InputError("time_step= is the step between periods, so it needs time=.")

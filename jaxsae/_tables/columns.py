@@ -12,7 +12,9 @@ from jaxsae._tables.messages import Floats, Mask, name_labels, name_rows, show, 
 class Columns:
     """Reads named columns of the user's table, which it never modifies."""
 
-    def __init__(self, table: Any) -> None:
+    def __init__(self, table: Any, *, if_absent: str = "") -> None:
+        self.asked_for: set[Any] = set()
+        self._if_absent = if_absent
         self._table = table.copy() if isinstance(table, pd.DataFrame) else _foreign_table(table)
         self.names: list[Any] = list(self._table.columns)
         if len(self._table) == 0:
@@ -24,6 +26,7 @@ class Columns:
     def get(self, name: object, role: str) -> pd.Series:
         """One column to read, indexed by position. `role` says which option asked for it."""
         self._require_one(name, role)
+        self.asked_for.add(name)
         column = self._table[name]
         if isinstance(column, pd.Series):
             return column
@@ -47,7 +50,7 @@ class Columns:
                 f"{show(name)} (named by {role}) is in the table's index. "
                 "Make it a column with table.reset_index()."
             )
-        raise unknown_column(name, self.names, role)
+        raise InputError(f"{unknown_column(name, self.names, role)}{self._if_absent}")
 
 
 def _foreign_table(table: Any) -> Any:

@@ -6,7 +6,7 @@ import pandas as pd
 from jaxsae._errors import InputError, warn
 from jaxsae._tables.columns import Columns
 from jaxsae._tables.messages import Floats, Mask, name_rows, show
-from jaxsae._tables.sampling import ErrorSource
+from jaxsae._tables.sampling_errors import ErrorSource
 from jaxsae._tables.transforms import Transform
 
 # Limits are lopsided when their two arms differ by this share of their width, beyond rounding.

@@ -17,7 +17,7 @@ from jaxsae._tables.covariance import (
 )
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Mask, is_number, name_labels, name_rows, show
-from jaxsae._tables.steps import Grid
+from jaxsae._tables.steps import TimeGrid
 
 
 def correlate(
@@ -49,7 +49,7 @@ def correlate(
     return correlation
 
 
-def lag_matrix(lags: Any, observed: Mask, layout: Layout, grid: Grid) -> Floats | None:
+def lag_matrix(lags: Any, observed: Mask, layout: Layout, grid: TimeGrid) -> Floats | None:
     """The correlation of the sampling errors for each pair of periods."""
     if lags is None:
         return None
@@ -69,7 +69,17 @@ def lag_matrix(lags: Any, observed: Mask, layout: Layout, grid: Grid) -> Floats 
     return np.asarray(by_lag[places.astype(int)])
 
 
-def _require_pairs(by_lag: Floats, distances: Floats, grid: Grid) -> None:
+def step_of_lags(lags: Any, grid: TimeGrid) -> float | None:
+    """The finer step of all rows, if the lags plainly count in it: [0, 0.35] for every second."""
+    if lags is None or grid.stated or grid.positions is None or not (grid.positions % 1).any():
+        return None
+    parts = round(1 / np.diff(grid.positions).min())
+    stated, places = np.flatnonzero(_read_lags(lags)) + 1, grid.positions * parts
+    plain = len(stated) and not (stated % parts).any() and np.allclose(places, places.round())
+    return grid.step / parts if plain else None
+
+
+def _require_pairs(by_lag: Floats, distances: Floats, grid: TimeGrid) -> None:
     """A lag that nothing uses suggests that the user counts in another step."""
     stated = np.flatnonzero(by_lag)[1:]
     if not len(unused := np.setdiff1d(stated, distances)):
@@ -78,8 +88,9 @@ def _require_pairs(by_lag: Floats, distances: Floats, grid: Grid) -> None:
         f"sampling_correlation gives a correlation at lag {name_labels(unused)}, but no area has "
         f"two direct estimates that many steps apart. One step is {grid.step_in_words}"
     )
-    if grid.step == 1 and stated[0] <= distances.max() < unused[0]:
-        warn(f"{fault}. The series is shorter than the list, whose end is not used.")
+    outruns = grid.step == 1 and distances.max() < unused[0]
+    if unused[0] > stated[0] and (outruns or grid.stated):
+        warn(f"{fault}. That part of the list is not used.")
     else:
         raise InputError(
             f"{fault}. State another with time_step=, or give 0 for a lag that does not occur."

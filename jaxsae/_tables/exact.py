@@ -10,11 +10,11 @@ _NEGLIGIBLE = 1e-6  # of the outcome's median standard error
 # Below this share of the typical standard error, the engine cannot tell a residual from zero.
 _ON_PLANE = 1e-3
 
-REMEDIES = (
-    'To predict such rows from the model, use zero_variance="unsampled". Better for rates: use '
-    'transform="arcsine" with effective_sample_size=, or standard errors from the overall rate and '
-    "each sample size."
+BETTER_ERRORS = (
+    'For rates, use transform="arcsine" with effective_sample_size=, or standard errors from the '
+    "overall rate and each sample size."
 )
+REMEDIES = f'To predict such rows from the model, use zero_variance="unsampled". {BETTER_ERRORS}'
 
 
 def find_exact(errors: Floats, observed: Mask, layout: Layout) -> Mask:

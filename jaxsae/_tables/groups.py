@@ -8,8 +8,10 @@ import pandas as pd
 
 from jaxsae._errors import InputError, warn
 from jaxsae._tables.area_table import AreaTable, beside_keys
-from jaxsae._tables.layout import read_key
-from jaxsae._tables.messages import Floats, Integers, is_number, name_labels, name_rows
+from jaxsae._tables.layout import read_key, sorted_codes
+from jaxsae._tables.messages import Floats, Integers, is_number, name_labels, name_rows, show
+from jaxsae._tables.subject import Subject
+from jaxsae.core._targets import Target
 
 
 class Groups(NamedTuple):
@@ -56,6 +58,35 @@ def read_groups(table: AreaTable, weights: Any, by: str | None, *, mean: bool) -
             f"All weights are zero for {name_labels(pd.Series(groups.labels)[sums == 0])}."
         )
     return groups._replace(weights=groups.weights / sums[groups.of_cell]) if mean else groups
+
+
+def totals_of(subject: Subject, groups: Groups, by: str | None) -> tuple[pd.DataFrame, Target]:
+    """The keys and the target of the totals; for a contrast, of that contrast of the totals."""
+    table, weights = subject.table, groups.weights[:, None]
+    if subject.weights is None:
+        own = weights * np.eye(weights.shape[-1])
+        return groups.keys, Target(own, groups.of_cell, np.arange(len(groups.keys)))
+    needed = np.abs(subject.weights).sum(0) > 0
+    keys, region = pd.DataFrame(index=[0]), np.zeros(len(weights), np.intp)
+    if by is not None and by not in (table.time, table.outcome):
+        codes, labels = sorted_codes(read_key(table.source.get(by, "by=")))
+        of_cell = np.where(table.present & needed, table.cells(codes), -1)
+        keys, region = labels.to_frame(index=False), np.maximum(of_cell.max(1), 0)
+        if (moves := (of_cell >= 0) & (of_cell != region[:, None])).any():
+            raise InputError(
+                f"A contrast needs one {show(by)} for each area; see {table.name_cells(moves)}."
+            )
+    covered = np.zeros((len(keys), len(needed)))
+    np.add.at(covered, region, groups.weights)
+    if len(lacking := keys[covered[:, needed].min(1) == 0]):
+        raise InputError(
+            f"No area of {name_labels(lacking.iloc[:, 0])} has a row that the contrast needs."
+        )
+    count = len(subject.weights)
+    if subject.kept is not None:
+        keys = keys.merge(subject.kept.to_frame(index=False), how="cross")
+    of_row = region[:, None] * count + np.arange(count)
+    return keys, Target(weights * subject.weights, of_row, np.arange(len(keys)))
 
 
 def _is_column_of_totals(table: AreaTable, groups: Groups, name: str) -> bool:

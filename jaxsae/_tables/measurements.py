@@ -8,7 +8,7 @@ from jaxsae._tables.columns import Columns
 from jaxsae._tables.covariance import check_covariances, diagonal_errors, read_covariances
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Mask
-from jaxsae._tables.sampling import ErrorSource
+from jaxsae._tables.sampling_errors import ErrorSource
 
 
 class Measurements(NamedTuple):

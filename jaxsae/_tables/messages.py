@@ -83,6 +83,18 @@ def require_count(name: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
+def require_level(level: float, name: str = "level") -> float:
+    if not is_number(level) or not 0 < level < 1:
+        raise InputError(f"{name} must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(level)
+
+
+def as_list(value: Any) -> list[Any]:
+    value = value.tolist() if hasattr(value, "tolist") else value  # arrays, with or without axes
+    many = isinstance(value, Iterable) and not isinstance(value, str)
+    return list(value) if many else [value]
+
+
 def require_seed(seed: Any) -> int:
     if require_count("seed", seed, 0) >= 2**63:
         raise InputError(f"seed must be below 2**63, not {seed}.")

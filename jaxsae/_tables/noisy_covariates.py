@@ -8,6 +8,7 @@ import numpy as np
 from jaxsae._errors import InputError
 from jaxsae._tables.area_table import AreaTable
 from jaxsae._tables.messages import Floats, name_labels, show
+from jaxsae.core._data import CovariateNoise
 
 _RELATIVE_STEP = 1e-3
 
@@ -18,7 +19,21 @@ class NoisyColumns(NamedTuple):
     names: list[str]
     values: Floats  # (m, q)
     covariances: Floats  # (m, q, q)
-    slopes: Floats  # (m, p + 1, q): the derivative of an area's design row, and of its offset
+
+    def in_design_of(self, table: AreaTable) -> CovariateNoise:
+        """By central differences, as formulas are not JAX. They are exact up to quadratic terms."""
+        se = np.sqrt(np.einsum("iqq->iq", self.covariances))
+        steps = _RELATIVE_STEP * np.minimum(
+            se, np.where(self.values == 0, np.inf, np.abs(self.values))
+        )
+        each = []
+        for name, column, step in zip(self.names, self.values.T, steps.T, strict=True):
+            ends = np.stack([column + step, column - step])
+            ahead, behind = table.design_with({name: ends})
+            each.append((ahead - behind) / np.where(step > 0, ends[0] - ends[1], 1)[:, None])
+        if not np.isfinite(slopes := np.stack(each, axis=-1)).all():
+            raise InputError(f"The formula must be a smooth function of {name_labels(self.names)}.")
+        return CovariateNoise(slopes, self.covariances, np.flatnonzero(slopes[:, :-1].any((0, 2))))
 
 
 def read_noisy_columns(
@@ -47,20 +62,7 @@ def read_noisy_columns(
             f"The covariances of {name_labels(names)} are not positive semi-definite in area "
             f"{name_labels(table.areas[bad])}: a covariance is too large for its standard errors."
         )
-    return NoisyColumns(names, values, matrices, _slopes(table, names, values, se))
-
-
-def _slopes(table: AreaTable, names: list[str], values: Floats, se: Floats) -> Floats:
-    """By central differences, as formulas are not JAX. They are exact up to quadratic terms."""
-    steps = _RELATIVE_STEP * np.minimum(se, np.where(values == 0, np.inf, np.abs(values)))
-    slopes = []
-    for name, column, step in zip(names, values.T, steps.T, strict=True):
-        ends = np.stack([column + step, column - step])
-        ahead, behind = table.design_with({name: ends})
-        slopes.append((ahead - behind) / np.where(step > 0, ends[0] - ends[1], 1)[:, None])
-    if not np.isfinite(slopes).all():
-        raise InputError(f"The formula must be a smooth function of {name_labels(names)}.")
-    return np.stack(slopes, axis=-1)
+    return NoisyColumns(names, values, matrices)
 
 
 def require_in_formula(table: AreaTable, errors: object) -> dict[str, str]:

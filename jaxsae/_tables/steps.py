@@ -13,7 +13,7 @@ from jaxsae._tables.times import IN_MICROSECONDS, IN_MONTHS, Clock, common_divis
 _TOLERANCE = 1e-6  # in steps
 
 
-class Grid(NamedTuple):
+class TimeGrid(NamedTuple):
     """Where each period lies. One without estimates may lie between steps, or before the first."""
 
     positions: Floats | None  # in steps from the first period with data; None if those are uneven
@@ -21,6 +21,11 @@ class Grid(NamedTuple):
     surveyed: Mask  # which periods have a direct estimate
     step: float
     unit: str | None
+    stated: bool = False  # whether the user gave the step
+
+    def in_steps_of(self, step: float) -> "TimeGrid":
+        assert self.positions is not None
+        return self._replace(positions=np.round(self.positions * self.step / step), step=step)
 
     @property
     def step_in_words(self) -> str:
@@ -29,10 +34,10 @@ class Grid(NamedTuple):
         return f"{self.step:g} {self.unit}{'' if self.step == 1 else 's'}"
 
 
-ONE_TIME = Grid(np.zeros(1), np.zeros(1), np.ones(1, bool), 1.0, None)
+ONE_TIME = TimeGrid(np.zeros(1), np.zeros(1), np.ones(1, bool), 1.0, None)
 
 
-def lay_grid(clock: Clock, labels: pd.Index, surveyed: Mask, time_step: Any) -> Grid:
+def lay_grid(clock: Clock, labels: pd.Index, surveyed: Mask, time_step: Any) -> TimeGrid:
     """`labels` are in the clock's sorted order."""
     leading = surveyed if surveyed.sum() > 1 else np.ones(len(labels), bool)
     _, ticks, unit, *_ = clock.set_by(leading)
@@ -49,7 +54,7 @@ def lay_grid(clock: Clock, labels: pd.Index, surveyed: Mask, time_step: Any) -> 
             f"{show(labels[surveyed][0])}. Give a step that divides every gap."
         )
     positions = np.where(whole, np.round(steps), steps) if whole[surveyed].all() else None
-    return Grid(positions, ticks - ticks[0], surveyed, step, unit)
+    return TimeGrid(positions, ticks - ticks[0], surveyed, step, unit, time_step is not None)
 
 
 def _spacing(ticks: Floats) -> float:

@@ -5,11 +5,10 @@ They need float64: call them, and any transformation of them, inside `jax.enable
 
 from jaxsae.core._api import Solution, fit, loglik, mse, predict
 from jaxsae.core._data import AreaData
-from jaxsae.core._effects import Effects
-from jaxsae.core._newton import Status
-from jaxsae.core._parameters import Interval, Variance
-from jaxsae.core._prediction import MSE
-from jaxsae.core._structures import fay_herriot
+from jaxsae.core._effects.effects import Effects, Interval, Variance
+from jaxsae.core._effects.structures import fay_herriot
+from jaxsae.core._search.newton import Status
+from jaxsae.core._solvers.solver import MSE
 
 __all__ = [
     "MSE",

@@ -8,13 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsae.core._data import AreaData
-from jaxsae.core._effects import Effects, pack, unpack
-from jaxsae.core._estimators import Estimator, choose_estimator
-from jaxsae.core._likelihood import coefficients_of, log_likelihood, regress, terms_at
-from jaxsae.core._prediction import MSE, blup, second_order_mse
-from jaxsae.core._problem import Problem, prepare
-from jaxsae.core._search import estimate
-from jaxsae.core._structures import is_fay_herriot
+from jaxsae.core._effects.effects import Effects, pack, unpack
+from jaxsae.core._effects.structures import is_fay_herriot
+from jaxsae.core._engines.engine import Engine
+from jaxsae.core._engines.gaussian import prepare
+from jaxsae.core._search.estimators import Estimator, choose_estimator
+from jaxsae.core._solvers.solver import MSE
+from jaxsae.core._targets import CELLS, Target
 
 Values = Mapping[str, ArrayLike]
 
@@ -37,8 +37,8 @@ class Solution(NamedTuple):
     status: Array
 
 
-def _estimator(problem: Problem, method: str, information: str | None = None) -> Estimator:
-    plain = is_fay_herriot(problem.effects, problem.y.shape[1])
+def _estimator(engine: Engine, method: str, information: str | None = None) -> Estimator:
+    plain = is_fay_herriot(engine.effects, engine.y.shape[1])
     return choose_estimator(method, information, fay_herriot=plain)
 
 
@@ -53,14 +53,13 @@ def fit(effects: Effects, data: AreaData, *, method: str = "reml") -> Solution:
         >>> with jax.enable_x64(True):
         ...     solution = jax.jit(fit, static_argnums=0)(fay_herriot(), AreaData(y, X, psi))
     """
-    problem = prepare(effects, data)
-    estimator = _estimator(problem, method)
-    found = estimate(estimator, problem)
-    regression = regress(problem, problem.covariance(found.theta))
+    engine = prepare(effects, data)
+    estimator = _estimator(engine, method)
+    found = engine.estimate(estimator, None, fallback=False)
     return Solution(
         unpack(effects, found.theta),
-        *coefficients_of(problem, regression),
-        log_likelihood(problem, regression.terms, restricted=estimator.restricted),
+        *engine.coefficients(found.theta),
+        engine.log_likelihood(found.theta, restricted=estimator.restricted),
         found.status,
     )
 
@@ -71,15 +70,15 @@ def loglik(effects: Effects, parameters: Values, data: AreaData, *, method: str 
     For "ml" it is -(n log 2 pi + log |V| + y'Py) / 2. For "reml", n - p replaces n and
     log |X'V^-1 X| is added inside the brackets.
     """
-    problem = prepare(effects, data)
-    terms = terms_at(problem, pack(effects, parameters))
-    return log_likelihood(problem, terms, restricted=_estimator(problem, method).restricted)
+    engine = prepare(effects, data)
+    restricted = _estimator(engine, method).restricted
+    return engine.log_likelihood(pack(effects, parameters), restricted=restricted)
 
 
 def predict(effects: Effects, parameters: Values, data: AreaData) -> Array:
     """X_i b + G V_i^-1 (y_i - X_i b) for every cell, observed or not, shaped like `data.direct`."""
-    problem = prepare(effects, data)
-    estimates = problem.baseline + blup(problem, pack(effects, parameters))
+    engine = prepare(effects, data)
+    estimates = engine.baseline + engine.predict(pack(effects, parameters))
     return estimates.reshape(jnp.shape(data.direct))
 
 
@@ -104,10 +103,10 @@ def mse(
         weights: (c, T) combinations of an area's cells, for an (m, c) result. Without them the
             result is shaped like `data.direct`.
     """
-    problem = prepare(effects, data)
+    engine = prepare(effects, data)
     theta = pack(effects, parameters)
-    uncertainty = _estimator(problem, method, information).uncertainty(problem, theta)
+    error = engine.parameter_error(_estimator(engine, method, information), theta)
     if weights is not None:
-        return second_order_mse(problem, theta, uncertainty, jnp.atleast_2d(weights))
-    parts = second_order_mse(problem, theta, uncertainty)
+        return engine.second_order(theta, error, Target(jnp.atleast_2d(weights)))
+    parts = engine.second_order(theta, error, CELLS)
     return MSE(*(part.reshape(jnp.shape(data.direct)) for part in parts))

@@ -1,6 +1,6 @@
 """The arrays of the one model: y_i = X_i b + u_i + e_i, with a block of cells for each area."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,14 @@ class AreaData(NamedTuple):
     covariates: ArrayLike
     sampling: ArrayLike
     times: ArrayLike | None = None
+
+
+class CovariateNoise(NamedTuple):
+    """The errors of q estimated columns, and what they do to a design of one cell an area."""
+
+    slopes: Any  # (m, p + 1, q): of each term, and then of the offset
+    covariances: Any  # (m, q, q)
+    terms: Any  # the places of the terms that have a slope
 
 
 def require_float64() -> None:

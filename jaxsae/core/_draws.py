@@ -1,16 +1,11 @@
-"""Random draws from the model."""
+"""Random draws that every model shares."""
 
 import jax
 from jax import Array
 
 from jaxsae.core._compile import stored
+from jaxsae.core._data import CovariateNoise
 from jaxsae.core._linalg import square_root
-from jaxsae.core._problem import Problem
-
-
-def response_root(problem: Problem, theta: Array) -> Array:
-    """A square root of each area's V_i."""
-    return square_root(problem.solver.total(problem.covariance(theta)))
 
 
 def draw_normal(key: Array, roots: Array) -> Array:
@@ -18,3 +13,9 @@ def draw_normal(key: Array, roots: Array) -> Array:
     areas, cells, _ = roots.shape
     standard = stored(jax.random.normal(key, (areas * cells,)))
     return (roots * standard.reshape(areas, 1, cells)).sum(-1)
+
+
+def draw_design_error(key: Array, noise: CovariateNoise) -> Array:
+    """(m, 1, p + 1) errors of the covariates and the offset, on a stream of their own."""
+    errors = draw_normal(jax.random.fold_in(key, 4), square_root(noise.covariances))
+    return (noise.slopes * errors[:, None]).sum(-1)[:, None]

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsae.core._linalg import diagonal_matrix, invert
 from jaxsae.core._problem import Problem
-from jaxsae.core._solvers import Moments
+from jaxsae.core._solvers.solver import Factor, Moments
 
 
 class Terms(NamedTuple):
@@ -30,26 +30,26 @@ class Terms(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """Generalised least squares at a given G, in the working basis."""
+    """Generalised least squares at a given V, in the working basis."""
 
     coefficients: Array
     covariance: Array
     terms: Terms
 
 
-def regress(problem: Problem, G: Array) -> Regression:
-    return _regression(problem, problem.solver.moments(G, problem.y))
+def regress(problem: Problem, V: Factor) -> Regression:
+    return _regression(problem, V.moments(problem.y))
 
 
 def _regression(problem: Problem, moments: Moments) -> Regression:
     covariance, design_logdet = invert(moments.xx + diagonal_matrix(problem.unused))
-    coefficients = (covariance * moments.xy).sum(1)
+    coefficients = (covariance * moments.xy[None]).sum(1)
     quadratic = moments.yy - (coefficients * moments.xy).sum()
     return Regression(coefficients, covariance, Terms(moments.logdet, design_logdet, quadratic))
 
 
 def terms_at(problem: Problem, theta: Array) -> Terms:
-    return _regression(problem, problem.moments(theta)).terms
+    return _regression(problem, problem.solver.moments(theta, problem.y)).terms
 
 
 def log_likelihood(problem: Problem, terms: Terms, *, restricted: bool) -> Array:
@@ -58,13 +58,6 @@ def log_likelihood(problem: Problem, terms: Terms, *, restricted: bool) -> Array
     if restricted:
         constant -= problem.rank * math.log(2 * math.pi) + 2 * problem.basis_logdet
     return -(constant + terms.deviance(restricted=restricted)) / 2
-
-
-def coefficients_of(problem: Problem, regression: Regression) -> tuple[Array, Array]:
-    """The coefficients of the user's design matrix, and their covariance."""
-    basis = problem.basis
-    coefficients = basis @ (problem.rough + regression.coefficients)
-    return coefficients, basis @ regression.covariance @ basis.T
 
 
 def derivatives(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
@@ -90,9 +83,9 @@ def expected_information(problem: Problem, theta: Array, *, restricted: bool) ->
 
     That is minus half the Hessian of the log determinants along the tangent plane of G.
     """
-    G, tangent = jax.linearize(problem.covariance, theta)
+    moved = problem.solver.along(theta)
 
     def logdets(step: Array) -> Array:
-        return regress(problem, G + tangent(step)).terms.logdets(restricted=restricted)
+        return regress(problem, moved(step)).terms.logdets(restricted=restricted)
 
     return -derivatives(logdets, jnp.zeros_like(theta))[2] / 2

@@ -1,24 +1,17 @@
 """A model and its data, conditioned once so that units, offsets and zeros do no harm."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsae.core._data import AreaData, as_blocks
-from jaxsae.core._effects import Effects, covariance_at, unpack
+from jaxsae.core._effects.effects import Effects
+from jaxsae.core._effects.space import Space, search_space
 from jaxsae.core._linalg import diagonal, diagonal_matrix, orthonormaliser, outer
-from jaxsae.core._solvers import (
-    MAX_SHARED_PRODUCT_COLUMNS,
-    BlockSolver,
-    KalmanSolver,
-    Moments,
-    PairSolver,
-    choose_solver,
-)
-from jaxsae.core._space import Space, search_space
-from jaxsae.core._structures import series_of
+from jaxsae.core._solvers.shortcuts import choose_solver
+from jaxsae.core._solvers.solver import Solver
 
 # Sampling variances below this share of the typical one are made up by a nugget. The share
 # balances the bias of the nugget against the rounding error of the score at G = 0.
@@ -26,7 +19,6 @@ _VARIANCE_FLOOR = 1e-7
 _SINGULARITY_GUARD = 1e-10
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
     """The model y = offset + X b + u + e in working form.
@@ -43,27 +35,36 @@ class Problem:
     rough: Array
     offset: Array | None
     unused: Array  # (p,), 1 for a column of zeros: padding, which has no coefficient
-    times: Array
-    solver: BlockSolver
+    solver: Solver
     space: Space
 
-    def covariance(self, theta: Array) -> Array:
-        return covariance_at(self.effects, theta, self.times, self.y.shape[1])
-
-    def moments(self, theta: Array) -> Moments:
-        if isinstance(self.solver, KalmanSolver) and (series := series_of(self.effects)):
-            return self.solver.series_moments(series(unpack(self.effects, theta)), self.y)
-        return self.solver.moments(self.covariance(theta), self.y)
-
-    def with_response(self, y: Array) -> "Problem":
+    def with_response(self, y: Array) -> Self:
         """The same design with new direct estimates, given as departures from `baseline`."""
-        return replace(self, y=y * self.solver.observed)
+        return replace(self, y=y * self.observed)
 
-    def without_area(self, index: Array) -> "Problem":
+    def with_design_error(self, error: Array) -> Self:
+        """The same direct estimates, with an (m, T, p + 1) error in the covariates and offset."""
+        covariates = self.covariates + jnp.tensordot(error[..., :-1], self.basis, 1)
+        offset = error[..., -1] + (0 if self.offset is None else self.offset)
+        solver = self.solver.with_design(covariates)
+        moved = replace(self, covariates=covariates, offset=offset, solver=solver)
+        return moved.with_response(self.y + self.baseline - moved.baseline)
+
+    def without(self, area: Array) -> Self:
         """The same problem with that area unsampled."""
-        stays = jnp.arange(len(self.y)) != index
-        y, solver = jax.tree.map(lambda by_area: (by_area.T * stays).T, (self.y, self.solver))
-        return replace(self, y=y, solver=solver)
+        return replace(self, solver=self.solver.without(area)).with_response(self.y)
+
+    @property
+    def observed(self) -> Array:
+        return self.solver.observed
+
+    @property
+    def sampling_variances(self) -> Array:
+        return self.solver.sampling_variances
+
+    @property
+    def nugget(self) -> Array:
+        return self.solver.nugget
 
     @property
     def baseline(self) -> Array:
@@ -72,17 +73,11 @@ class Problem:
 
     @property
     def footprint(self) -> int:
-        """Roughly the floats that one refit works on, in units of a scalar area's."""
-        areas, cells, columns = self.covariates.shape
-        if cells == 1:
-            return areas if columns <= MAX_SHARED_PRODUCT_COLUMNS else areas * columns // 2
-        if isinstance(self.solver, PairSolver):
-            return 16 * areas
-        return areas * cells * (cells + columns) * 3
+        return self.solver.footprint
 
     @property
     def has_exact_cell(self) -> Array:
-        return (self.solver.nugget > diagonal(self.solver.sampling)).any()
+        return (self.nugget > self.sampling_variances).any()
 
     @property
     def rank(self) -> Array:
@@ -93,7 +88,8 @@ class Problem:
         return self.solver.observed.sum()
 
 
-def prepare(effects: Effects, data: AreaData, offset: Array | None = None) -> Problem:
+def conditioned(effects: Effects, data: AreaData, offset: Array | None) -> dict[str, Any]:
+    """The fields of a `Problem`."""
     direct, covariates, sampling, times = as_blocks(data)
     observed = ~jnp.isnan(direct)
     direct = jnp.where(observed, direct if offset is None else direct - offset, 0)
@@ -102,36 +98,30 @@ def prepare(effects: Effects, data: AreaData, offset: Array | None = None) -> Pr
     typical = _typical_variances(variances)
 
     # Any fixed basis and rough fit give the same fit, so no derivative flows through them.
-    weights = observed / (variances + jnp.where(jnp.isnan(typical), 1, typical))
+    weights = observed / (variances + jnp.where(jnp.isnan(typical), 1, typical)[None])
     weighted = lax.stop_gradient(covariates) * jnp.sqrt(weights)[..., None]
     unused = (covariates == 0).all((0, 1)) * 1.0
     basis, basis_logdet = orthonormaliser(weighted.reshape(direct.size, -1), unused)
-    covariates = covariates @ basis
+    covariates = jnp.tensordot(covariates, basis, 1)
     rough = lax.stop_gradient(jnp.einsum("itp,it->p", covariates, weights * direct))
     y = (direct - covariates @ rough) * observed
 
     spread = _residual_variances(lax.stop_gradient(y), observed, (1 - unused).sum())
     typical = jnp.where(jnp.isnan(typical), jnp.where(spread > 0, spread, 1), typical)
     floor = _VARIANCE_FLOOR * jnp.clip(spread, 1e-6 * typical, typical)
-    nugget = jnp.maximum(floor - variances, 0) * observed
+    nugget = jnp.maximum(floor[None] - variances, 0) * observed
     correlated = jnp.ndim(data.sampling) == 3
     if correlated:
         nugget += _SINGULARITY_GUARD * variances
-    solver = choose_solver(
-        observed.astype(float),
-        covariates * observed[..., None],
-        sampling,
-        nugget,
-        filterable=not correlated and series_of(effects) is not None,
-    )
+    kind = choose_solver(effects, covariates.shape, correlated=correlated)
+    solver = kind(effects, times, observed * 1.0, covariates, sampling, nugget)
     smallest = jnp.min(variances, axis=0, where=observed, initial=jnp.inf)
     small = jnp.clip(smallest, 1e-3 * typical, typical)
     space = search_space(
         effects, lax.stop_gradient(times), small, 2 * spread + typical, observed.any(0)
     )
-    return Problem(
-        effects, y, covariates, basis, basis_logdet, rough, offset, unused, times, solver, space
-    )
+    arrays = y, covariates, basis, basis_logdet, rough, offset, unused
+    return vars(Problem(effects, *arrays, solver.with_design(covariates), space))
 
 
 def _observed_covariance(sampling: Array, observed: Array) -> Array:

@@ -3,11 +3,11 @@
 Without `ax=` it draws on a new pyplot figure.
 """
 
+from jaxsae.plots._accuracy import bias, coverage
 from jaxsae.plots._checks import predictive_check, qq
 from jaxsae.plots._parameters import trace, variance
+from jaxsae.plots._path import selection_path
 from jaxsae.plots._rows import against_direct, discontinuities, estimates, precision, series
-from jaxsae.plots._selection import selection_path
-from jaxsae.plots._study import bias, coverage
 
 __all__ = [
     "against_direct",

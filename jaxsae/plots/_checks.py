@@ -1,17 +1,17 @@
 """Does the model fit? QQ plots and posterior predictive checks."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxsae._analyses.diagnostics import describe_rows
-from jaxsae._analyses.replication import require_fit
 from jaxsae._errors import InputError
-from jaxsae._models.bayes_fit import BayesFit
-from jaxsae._models.fit import Fit
-from jaxsae._models.predictive import Check
+from jaxsae._results.fits import BayesFit, Fit, fitted_of
+from jaxsae._results.fitted import Fitted
+from jaxsae._results.posterior_fit import PosteriorFitted
+from jaxsae._results.predictive import Check
 from jaxsae._tables import name_labels, require_choice
 from jaxsae.plots import _canvas as canvas
 from jaxsae.plots._canvas import ACCENT, DIRECT, GUIDE, MODEL, axes, literal
@@ -26,10 +26,9 @@ STATISTICS = {
 }
 
 
-def _standardised(fit: Fit, of: str) -> tuple[np.ndarray, str]:
+def _standardised(fit: Fitted, of: str) -> tuple[np.ndarray, str]:
     """The sorted values, and their label."""
-    problem = fit.model._problem
-    found = describe_rows(problem, fit._theta, np.zeros(problem.y.shape))[0]
+    found = describe_rows(fit.engine, fit.theta, np.zeros(fit.table.direct.shape))[0]
     values = (found.residual if of == "residuals" else found.effect)[found.free.astype(bool)]
     if not values.any():
         raise InputError(f"The {of} are all zero, as when a variance is estimated at zero.")
@@ -50,10 +49,10 @@ def qq(fit: Fit, *, of: str = "residuals", ax: Axes | None = None) -> Axes:
     """
     from scipy.special import betaincinv, ndtri
 
-    require_fit(fit, "plots.qq")
+    fitted = fitted_of(fit, "plots.qq")
     require_choice("of", of, ("residuals", "effects"))
-    fit._require_plug_in("plots.qq")
-    (values, name), ax = _standardised(fit, of), axes(ax)
+    fitted.require_plug_in("plots.qq")
+    (values, name), ax = _standardised(fitted, of), axes(ax)
     ranks = np.arange(1, len(values) + 1)
     lower, middle, upper = ndtri(betaincinv(ranks, ranks[::-1], [[0.025], [0.5], [0.975]]))
     style = canvas.marks(len(values), alpha=0.9)
@@ -64,6 +63,11 @@ def qq(fit: Fit, *, of: str = "residuals", ax: Axes | None = None) -> Axes:
     ax.set(xlabel="Normal quantile", ylabel=name)
     canvas.legend(ax)
     return ax
+
+
+def posterior_behind(fit: Fit, plot: str) -> PosteriorFitted:
+    canvas.require(fit, BayesFit, plot, 'a fit by "hb" or "nuts"')
+    return cast(PosteriorFitted, fitted_of(fit, plot))
 
 
 def draw_check(check: Check, statistic: str, *, ax: Axes | None) -> Axes:
@@ -101,9 +105,9 @@ def predictive_check(
         contrast: Weights as for `fit.contrast`, to check that instead.
         ax: The axes to draw on.
     """
-    fit = canvas.require(fit, BayesFit, "predictive_check", 'a fit by "hb" or "nuts"')
+    posterior = posterior_behind(fit, "predictive_check")
     require_choice("statistic", statistic, STATISTICS)
-    checks = fit._checks(contrast)
+    checks = posterior.checks(contrast)
     if not (chosen := [check for check in checks if outcome is None or check.name == outcome]):
         names = name_labels(check.name for check in checks)
         raise InputError(f"There is no outcome {outcome!r} to check, only {names}.")

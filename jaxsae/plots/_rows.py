@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from jaxsae._analyses.redesign.result import Discontinuity
-from jaxsae._analyses.replication import require_fit
+from jaxsae._analyses.redesign.levels import Discontinuity, basis_of
 from jaxsae._errors import InputError, JaxsaeWarning
-from jaxsae._models.columns import critical_value
-from jaxsae._models.fit import Fit
+from jaxsae._results.figures import critical_value
+from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._tables import AreaTable, name_labels, require_choice
 from jaxsae._tables.times import read_clock
 from jaxsae.plots import _canvas as canvas
@@ -58,7 +57,7 @@ def _sizes(result: Any, table: pd.DataFrame, size: Any) -> tuple[np.ndarray, str
         return table["direct_se"].to_numpy(), "Standard error of the direct estimate"
     if not isinstance(result, Fit | Discontinuity):
         raise InputError("size= needs a fit or a discontinuity, whose table holds the sizes.")
-    source = result.model._table if isinstance(result, Fit) else result._table
+    source = (fitted_of(result, "size=") if isinstance(result, Fit) else basis_of(result)).table
     values = source.rows(source.cell_values(size, "size=", least=0))
     return values, literal(size) if isinstance(size, str) else "Sample size"
 
@@ -198,8 +197,7 @@ def series(fit: Fit, area: Any, *, ax: Axes | None = None) -> Axes:
         area: The area's label.
         ax: The axes to draw on.
     """
-    require_fit(fit, "plots.series", engine=False)
-    table = fit.model._table
+    table = fitted_of(fit, "plots.series").table
     if table.times is None:
         raise InputError("plots.series needs a model with time=, such as RaoYu or Dynamic.")
     if not pd.api.types.is_hashable(area) or area not in table.areas:

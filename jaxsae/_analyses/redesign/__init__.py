@@ -1,1 +1,1 @@
-"""Survey redesigns: direct estimates from microdata, discontinuities and planning."""
+"""Survey redesigns: discontinuities and planning."""

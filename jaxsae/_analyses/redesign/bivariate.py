@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsae._analyses.redesign.result import QUANTITIES, Levels
-from jaxsae._models.fit import Fit
+from jaxsae._analyses.redesign.levels import QUANTITIES, Levels
 from jaxsae._models.multivariate import MultivariateFayHerriot, crossed_formula
+from jaxsae._results.fitted import Fitted
 from jaxsae._tables import AreaTable
 from jaxsae._tables.formula import parse_formula
+from jaxsae.core._targets import Target
 
 # The rows give the regular level, the alternative one and their difference, from sorted outcomes.
 WEIGHTS = np.array([[0.0, 1.0], [1.0, 0.0], [-1.0, 1.0]])
@@ -48,8 +49,8 @@ def bivariate_model(
     )
 
 
-def modelled_columns(fit: Fit, table: AreaTable) -> dict[str, np.ndarray]:
+def modelled_columns(fit: Fitted, table: AreaTable) -> dict[str, np.ndarray]:
     """The (3, m) columns of the two levels and the discontinuity, NaN for an excluded area."""
-    places = fit.model._table.areas.get_indexer(table.areas)
-    columns = fit._contrast_columns(WEIGHTS).items()
+    places = fit.table.areas.get_indexer(table.areas)
+    columns = fit.figures(Target(WEIGHTS)).items()
     return {name: np.where(places < 0, np.nan, values[places].T) for name, values in columns}

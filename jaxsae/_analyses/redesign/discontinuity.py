@@ -6,29 +6,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsae._analyses.estimators import as_list
 from jaxsae._analyses.redesign.bivariate import bivariate_model, modelled_columns, without_column
-from jaxsae._analyses.redesign.direct import DirectEstimates
+from jaxsae._analyses.redesign.levels import Basis, Discontinuity, Levels, levels_of, tabulate
 from jaxsae._analyses.redesign.linearisation import design_moments
 from jaxsae._analyses.redesign.replicate_surveys import (
     read_replicates,
     replicate_variances,
     resample,
 )
-from jaxsae._analyses.redesign.result import Discontinuity, Levels, levels_of, tabulate
-from jaxsae._analyses.redesign.samples import (
+from jaxsae._analyses.redesign.survey_columns import (
     joined,
     noisy_columns,
     require_resampled,
     require_samples,
 )
-from jaxsae._analyses.replication import execution_of, require_replicates
+from jaxsae._analyses.run_options import execution_of, require_replicates
 from jaxsae._errors import InputError, warn
-from jaxsae._models.columns import estimate_columns
 from jaxsae._models.fay_herriot import FayHerriot
-from jaxsae._models.fit import Fit
-from jaxsae._models.model import Model
+from jaxsae._models.model import Model, spec_of
 from jaxsae._models.multivariate import COEFFICIENTS, COVARIANCES
+from jaxsae._results.figures import estimate_columns
+from jaxsae._results.fits import Fit, fitted_of
+from jaxsae._results.fitted import Fitted
+from jaxsae._results.methods import nearest_method
+from jaxsae._survey.direct import DirectEstimates
 from jaxsae._tables import (
     AreaTable,
     build_table,
@@ -39,9 +40,9 @@ from jaxsae._tables import (
 )
 from jaxsae._tables.columns import read_numbers
 from jaxsae._tables.formula import parse_formula
-from jaxsae._tables.messages import is_number, show
+from jaxsae._tables.messages import as_list, is_number, show
 from jaxsae._tables.noisy_covariates import NoisyColumns, require_in_formula
-from jaxsae._tables.sampling import ErrorSource
+from jaxsae._tables.sampling_errors import ErrorSource
 from jaxsae.core import AreaData
 
 _INTERVAL_COLUMNS = ("estimate", "mse", "se", "cv", "lower", "upper")
@@ -160,17 +161,17 @@ def discontinuity(
             arrays, direct, coefficients, covariance=covariance, zero_variance=zero_variance
         )
         return _bivariate(
-            joint.fit("nuts" if method == "hb" else method, **fit_options), arrays, direct
+            joint.fit(nearest_method(spec_of(joint), method), **fit_options), arrays, direct
         )
 
     model = FayHerriot(formula, table, **options)
-    arrays = model._table
+    arrays = spec_of(model).table
     errors = {regular: regular_se} | require_in_formula(arrays, covariate_se or {})
     noisy = noisy_columns(arrays, errors, dict(covariate_covariance or {}), samples)
     direct = _direct_levels(arrays, regular, regular_se)
-    fit = model.fit(method, **fit_options)
+    fitted = fitted_of(fit := model.fit(method, **fit_options), "discontinuity")
     if uncertainty != "bootstrap":
-        return _univariate(fit, uncertainty, direct, _linearised(fit, noisy, uncertainty))
+        return _univariate(fit, uncertainty, direct, _linearised(fitted, noisy, uncertainty))
     execution = execution_of(None, None, progress)
     if replicate_estimates is None:
         found = resample(samples, arrays, require_replicates(replicates), seed, execution)
@@ -178,7 +179,9 @@ def discontinuity(
         found = read_replicates(replicate_estimates, arrays, [arrays.response, *noisy.names])
     if zero_variance == "unsampled":
         found = found.without_exact(arrays.response)
-    variances, tally, notes = replicate_variances(fit, regular, found, replicate_scale, execution)
+    variances, tally, notes = replicate_variances(
+        fitted, regular, found, replicate_scale, execution
+    )
     facts = {
         "Replicates": f"{tally.count:,}, of which {tally.failures:,} failed",
         "Seed": str(seed),
@@ -200,14 +203,16 @@ def _require_replicates(uncertainty: str, samples: Any, estimates: Any, scale: A
 
 
 def _require_one_scale(table: AreaTable, regular: str, values: np.ndarray) -> None:
-    """A computed response is subtracted from the regular column, so that must clearly match it."""
+    """A computed response is subtracted from the regular column, so that must be of its kind."""
     names = parse_formula(table.formula).left.roles(table.source)
     if table.response in names:
         return
     inputs = [read_numbers(table.source.get(name, "the formula"), table.keys) for name in names]
-    gaps = np.abs([table.rows(table.direct), *inputs] - values)
-    own, *raw = np.median(gaps[:, ~np.isnan(gaps).any(0)], axis=1)
-    if regular in names or not own < min(raw) / 2:
+    columns = np.array([values, table.rows(table.direct), *inputs])
+    old, new, *raw = columns[:, ~np.isnan(columns).any(0)]
+    gap, *raw_gaps = np.median(np.abs(np.array([new, *raw]) - old), axis=1)
+    moved_away = gap > max(2 * min(raw_gaps), old.std())
+    if regular in names or moved_away or not old.std() / 5 < new.std() < 5 * old.std():
         raise InputError(
             f"The response {show(table.response)} is computed, but regular={regular!r} is taken as "
             "it is, so their difference would mix two scales. Put both surveys' estimates and "
@@ -228,21 +233,22 @@ def _direct_levels(table: AreaTable, regular: str, regular_se: str) -> Levels:
     return levels_of(values, table.direct[:, 0], variances)
 
 
-def _linearised(fit: Fit, noisy: NoisyColumns, uncertainty: str) -> _Errors:
+def _linearised(fitted: Fitted, noisy: NoisyColumns, uncertainty: str) -> _Errors:
     """Equation (14), with (19) and either (22) or the fit's own MSE."""
-    table = fit.model._table
-    fit._require_plug_in("The linearisation")
+    table = fitted.table
+    fitted.require_plug_in("The linearisation")
     data = AreaData(table.less_offset, table.covariates, table.sampling)
-    design_variance, covariances = design_moments(data, fit._theta, noisy.slopes, noisy.covariances)
+    design_variance, covariances = design_moments(data, fitted.theta, noisy.in_design_of(table))
     of_regular = noisy.covariances[:, 0, 0]
-    of_prediction = fit._mse[:, 0] if uncertainty == "model" else design_variance
+    of_prediction = fitted.state.cells["mse"][:, 0] if uncertainty == "model" else design_variance
     return _Errors(
         [of_regular, of_prediction, of_regular + of_prediction - 2 * covariances[:, 0]], {}
     )
 
 
 def _univariate(fit: Fit, uncertainty: str, direct: Levels, errors: _Errors) -> Discontinuity:
-    table, notes = fit.model._table, fit.notes + errors.notes
+    fitted = fitted_of(fit, "discontinuity")
+    table, notes = fitted.table, fit.notes + errors.notes
     truncated = (np.asarray(errors.variances[2]) < 0) & (uncertainty == "model")
     if truncated.any():
         notes += (
@@ -251,16 +257,18 @@ def _univariate(fit: Fit, uncertainty: str, direct: Levels, errors: _Errors) -> 
             'error; uncertainty="design" does not.',
         )
         warn(notes[-1])
-    modelled = levels_of(direct.estimates[0], fit._estimate[:, 0], np.maximum(errors.variances, 0))
+    modelled = levels_of(
+        direct.estimates[0], fitted.state.cells["estimate"][:, 0], np.maximum(errors.variances, 0)
+    )
     columns = estimate_columns(modelled.estimates[2], modelled.variances[2], fit.level)
     estimates = tabulate(table, direct, modelled, columns | {"truncated": truncated})
     facts = {"Standard errors": uncertainty} | errors.facts
     outcome = "univariate", uncertainty, errors.failures, notes
-    return Discontinuity(estimates, fit, *outcome, table, direct, modelled, facts)
+    return Discontinuity(estimates, fit, *outcome, Basis(table, direct, modelled, facts))
 
 
 def _bivariate(fit: Fit, table: AreaTable, direct: Levels) -> Discontinuity:
-    found = modelled_columns(fit, table)
+    found = modelled_columns(fitted_of(fit, "discontinuity"), table)
     modelled = Levels(found["estimate"], found["mse"])
     columns = {name: found[name][2] for name in _INTERVAL_COLUMNS}
     estimates = tabulate(
@@ -268,5 +276,5 @@ def _bivariate(fit: Fit, table: AreaTable, direct: Levels) -> Discontinuity:
     )
     outcome = "bivariate", "model", 0, fit.notes
     return Discontinuity(
-        estimates, fit, *outcome, table, direct, modelled, {"Standard errors": "model"}
+        estimates, fit, *outcome, Basis(table, direct, modelled, {"Standard errors": "model"})
     )

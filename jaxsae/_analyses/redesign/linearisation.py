@@ -10,38 +10,33 @@ from jax import Array
 
 from jaxsae.core import AreaData, fay_herriot
 from jaxsae.core._compile import compiled
-from jaxsae.core._likelihood import regress
-from jaxsae.core._prediction import best_predictor
-from jaxsae.core._problem import Problem, prepare
+from jaxsae.core._data import CovariateNoise
+from jaxsae.core._engines.engine import Engine
+from jaxsae.core._engines.gaussian import prepare
 
 
 @compiled(static=0, once=True)
-def design_moments(
-    data: AreaData, theta: Array, slopes: Array, covariances: Array
-) -> tuple[Array, Array]:
+def design_moments(data: AreaData, theta: Array, noise: CovariateNoise) -> tuple[Array, Array]:
     """Each prediction's design variance, (m,), and covariances with q noisy columns, (m, q).
 
-    `slopes` (m, p + 1, q) and `covariances` (m, q, q) describe those columns; the last slope is
-    the offset's. The variance of the effects is held fixed, and with it the weights.
+    The variance of the effects is held fixed, and with it the weights.
     """
     direct, X, psi = (jnp.asarray(array) for array in data[:3])
+    slopes, covariances, _ = noise
     areas, _, noisy = slopes.shape
     rest = jnp.zeros((areas, 1 + noisy))  # an area's errors: its direct estimate's, then the others
 
-    def moved(errors: Array) -> Problem:
+    def moved(errors: Array) -> Engine:
         shift = jnp.einsum("ipq,iq->ip", slopes, errors[:, 1:])
         shifted = AreaData(direct + errors[:, :1], X + shift[:, None, :-1], psi)
         return prepare(fay_herriot(), shifted, shift[:, -1:])
 
     def coefficients(errors: Array) -> Array:
-        problem = moved(errors)
-        return regress(problem, problem.covariance(theta)).coefficients
+        return moved(errors).regression(theta).coefficients
 
     def prediction(common_errors: Array, coefficients: Array) -> Array:
-        problem = moved(rest + common_errors)
-        return (
-            problem.baseline + best_predictor(problem, problem.covariance(theta), coefficients)
-        )[:, 0]
+        engine = moved(rest + common_errors[None])
+        return (engine.baseline + engine.predict(theta, coefficients))[:, 0]
 
     on_coefficients = jax.jacrev(coefficients)(rest)
     own, through = jax.jacfwd(prediction, argnums=(0, 1))(rest[0], coefficients(rest))

@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxsae._analyses.redesign.result import Discontinuity
-from jaxsae._analyses.scenarios import scenarios
+from jaxsae._analyses.redesign.levels import Discontinuity
+from jaxsae._analyses.simulation.scenarios import scenarios
 from jaxsae._errors import InputError
-from jaxsae._models.columns import require_level
-from jaxsae._models.model import Model
+from jaxsae._inference.capabilities import Capability
+from jaxsae._results.specification import Specification
 from jaxsae._tables import name_labels, require_count
 from jaxsae._tables.area_table import beside_keys
-from jaxsae._tables.messages import is_number
+from jaxsae._tables.messages import is_number, require_level
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._compile import compiled
-from jaxsae.core._estimators import Estimator
-from jaxsae.core._prediction import second_order_mse
-from jaxsae.core._problem import prepare
-from jaxsae.core._rescue import lbfgs
+from jaxsae.core._engines.gaussian import prepare
+from jaxsae.core._search.estimators import Estimator, choose_estimator
+from jaxsae.core._search.rescue import lbfgs
+from jaxsae.core._targets import Target
 
 _BISECTIONS = 100
 
@@ -44,7 +44,7 @@ class ParallelRunPlan:
     allocations: pd.DataFrame
 
 
-class _Design(NamedTuple):
+class _Budgeted(NamedTuple):
     data: AreaData  # the alternative survey's cell is marked by `is_alternative`
     theta: Any
     weights: Any
@@ -58,17 +58,17 @@ class _Design(NamedTuple):
     budget: Any
 
 
-def _anticipated(effects: Effects, estimator: Estimator, design: _Design, sizes: Array) -> Array:
+def _anticipated(effects: Effects, estimator: Estimator, design: _Budgeted, sizes: Array) -> Array:
     """g1 + g2 + g3 at the assumed parameters."""
     psi = design.unit_variance * (1 / sizes - 1 / design.population)
-    sampling = jnp.where(design.is_alternative, psi[:, None], design.data.sampling)
-    problem = prepare(effects, design.data._replace(sampling=sampling))
-    uncertainty = estimator.uncertainty(problem, design.theta)
-    parts = second_order_mse(problem, design.theta, uncertainty, design.weights)
+    sampling = jnp.where(design.is_alternative[None], psi[:, None], design.data.sampling)
+    engine = prepare(effects, design.data._replace(sampling=sampling))
+    error = engine.parameter_error(estimator, design.theta)
+    parts = engine.second_order(design.theta, error, Target(design.weights))
     return (parts.g1 + parts.g2 + parts.g3)[:, 0] + design.added_variance
 
 
-def _spend(design: _Design, scores: Array) -> Array:
+def _spend(design: _Budgeted, scores: Array) -> Array:
     """Sizes within their bounds that rise with `scores` and cost exactly the budget."""
 
     def sizes(level: Array) -> Array:
@@ -90,7 +90,7 @@ def _spend(design: _Design, scores: Array) -> Array:
 
 
 @compiled(static=2, once=True)
-def _optimise(effects: Effects, estimator: Estimator, design: _Design, unit: Array) -> Array:
+def _optimise(effects: Effects, estimator: Estimator, design: _Budgeted, unit: Array) -> Array:
     def total(scores: Array) -> Array:
         return _anticipated(effects, estimator, design, _spend(design, scores)).sum() / unit
 
@@ -100,7 +100,7 @@ def _optimise(effects: Effects, estimator: Estimator, design: _Design, unit: Arr
 _evaluate = compiled(static=2, once=True)(_anticipated)
 
 
-def _in_proportion(design: _Design, shares: np.ndarray) -> np.ndarray:
+def _in_proportion(design: _Budgeted, shares: np.ndarray) -> np.ndarray:
     low, high = 0.0, (design.highest / shares).max()
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
@@ -111,7 +111,7 @@ def _in_proportion(design: _Design, shares: np.ndarray) -> np.ndarray:
     return np.clip(low * shares, design.lowest, design.highest)
 
 
-def _whole(design: _Design, sizes: np.ndarray) -> np.ndarray:
+def _whole(design: _Budgeted, sizes: np.ndarray) -> np.ndarray:
     """Round down, then spend what is left on the largest remainders."""
     whole = np.floor(sizes + 1e-9)
     while True:
@@ -123,9 +123,10 @@ def _whole(design: _Design, sizes: np.ndarray) -> np.ndarray:
         whole[np.where(room, sizes - whole, -np.inf).argmax()] += 1
 
 
-def _contrast(model: Model, alternative: Any) -> tuple[np.ndarray, np.ndarray]:
+def _contrast(model: Specification, alternative: Any) -> tuple[np.ndarray, np.ndarray]:
     """The weights of the discontinuity, and which cell is the alternative survey's."""
-    table = model._table
+    table = model.table
+    model.require(Capability.LIKELIHOOD, "Planning")
     if table.direct.shape[1] > (1 if table.outcomes is None else 2) or table.sampling.ndim == 3:
         raise InputError("Planning needs a Fay-Herriot model, or a bivariate one of two surveys.")
     if table.transform is not None:
@@ -180,7 +181,7 @@ def plan_parallel_run(
     scenario, *more = scenarios(source, None, parameters, None, "normal")
     if more:
         raise InputError("Planning takes one model and one value for each parameter.")
-    model, table = scenario.model, scenario.model._table
+    model, table = scenario.model, scenario.model.table
     weights, chosen = _contrast(model, alternative)
     if table.outcomes is not None and regular_se is not None:
         raise InputError("A bivariate model holds the regular survey's errors: omit regular_se=.")
@@ -203,8 +204,8 @@ def plan_parallel_run(
         np.floor(sizes), lowest, lowest + np.ceil((budget - costs @ lowest) / costs) + 1
     )
     observed = np.where(chosen | ~np.isnan(table.direct), np.nan_to_num(table.direct), np.nan)
-    design = _Design(
-        data=AreaData(observed, table.covariates, table.sampling, model._times),
+    design = _Budgeted(
+        data=AreaData(observed, table.covariates, table.sampling, model.times),
         theta=scenario.theta,
         weights=weights,
         is_alternative=chosen,
@@ -226,9 +227,14 @@ def plan_parallel_run(
 
 
 def _allocations(
-    model: Model, design: _Design, shares: dict[str, np.ndarray]
+    model: Specification, design: _Budgeted, shares: dict[str, np.ndarray]
 ) -> dict[str, tuple[np.ndarray, ...]]:
-    static = model._effects, model._estimator("reml")
+    static = (
+        model.effects,
+        choose_estimator(
+            model.default_method, None, fay_herriot=Capability.ONE_VARIANCE in model.capabilities
+        ),
+    )
 
     def assess(sizes: np.ndarray) -> tuple[np.ndarray, ...]:
         whole = _whole(design, sizes)

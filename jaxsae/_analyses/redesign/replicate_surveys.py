@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsae._analyses.redesign.direct import DirectEstimates
-from jaxsae._analyses.redesign.greg import Survey, draw_counts, estimate_domains
-from jaxsae._analyses.replication import job_of, report_failures
-from jaxsae._batch import Execution, Job, Replicate, Tally, run
+from jaxsae._analyses.run_options import report_failures
+from jaxsae._batch import Execution, Job, Replicate, Tally, retried, run
 from jaxsae._errors import InputError
-from jaxsae._models.fit import Fit
-from jaxsae._models.procedures import Procedure
+from jaxsae._inference.procedures import Procedure
+from jaxsae._results.fitted import Fitted
+from jaxsae._survey.direct import DirectEstimates, respondents_of
+from jaxsae._survey.greg import Survey, draw_counts, estimate_domains
 from jaxsae._tables import AreaTable, name_labels, name_rows
 from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.exact import on_one_plane
 from jaxsae._tables.layout import read_keys
 from jaxsae.core import AreaData, fay_herriot
-from jaxsae.core._problem import prepare
-from jaxsae.core._search import Hint
+from jaxsae.core._engines.gaussian import prepare
+from jaxsae.core._search.starts import Hint
 
 
 class Replicates(NamedTuple):
@@ -71,9 +71,13 @@ def resample(
     execution: Execution,
 ) -> Replicates:
     """The stratified bootstrap of every sample, with GREG and the pooling redone each time."""
-    places = {name: (i, j) for i, it in enumerate(samples) for j, name in enumerate(it._variables)}
-    kernel = _Resample(tuple(it._pooled for it in samples), places[table.response])
-    surveys = [it._survey for it in samples]
+    places = {
+        name: (i, j)
+        for i, it in enumerate(samples)
+        for j, name in enumerate(respondents_of(it).variables)
+    }
+    kernel = _Resample(tuple(respondents_of(it).pooled for it in samples), places[table.response])
+    surveys = [respondents_of(it).survey for it in samples]
     footprint = sum(survey.values.size for survey in surveys) // 8
     kept = run(Job(kernel, surveys, footprint + 1, seed), count, "Resampling", execution).kept
 
@@ -135,14 +139,14 @@ class _Stack(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Refit:
+class _Reestimate:
     fallback: bool = False
 
     def __call__(self, stack: _Stack, index: Array, key: Array) -> Replicate:
         data, offset, regular = jax.tree.map(lambda array: array[index], stack[:3])
-        problem = prepare(fay_herriot(), data, offset)
-        fit = stack.procedure.refit(problem, Hint(stack.theta, None), key, fallback=self.fallback)
-        alternative = (problem.baseline + fit.estimate)[:, 0]
+        engine = prepare(fay_herriot(), data, offset)
+        fit = stack.procedure.refit(engine, Hint(stack.theta, None), key, fallback=self.fallback)
+        alternative = (engine.baseline + fit.estimate)[:, 0]
         values = jnp.stack([regular, alternative, regular - alternative])
         return Replicate(fit.ok, {"shift": values - stack.centre})
 
@@ -156,10 +160,10 @@ def _unbounded(y: np.ndarray, X: np.ndarray, psi: np.ndarray) -> list[int]:
 
 
 def replicate_variances(
-    fit: Fit, regular: str, replicates: Replicates, scale: float | None, execution: Execution
+    fit: Fitted, regular: str, replicates: Replicates, scale: float | None, execution: Execution
 ) -> tuple[np.ndarray, Tally, tuple[str, ...]]:
     """Of the regular estimate, the prediction and their difference, refitting every replicate."""
-    table = fit.model._table
+    table = fit.table
     direct = replicates.columns[table.response]
     direct = np.where(np.isnan(table.direct[:, 0]), np.nan, direct)
     psi = np.broadcast_to(
@@ -168,11 +172,13 @@ def replicate_variances(
     X, offset = np.split(table.design_with(replicates.columns), [-1], axis=-1)
     direct[_unbounded(direct - offset[..., 0], X, psi)] = np.nan  # so that they count as failed
     original = table.cell_values(regular, "regular=")[:, 0]
-    centre = np.stack([original, fit._estimate[:, 0], original - fit._estimate[:, 0]])
+    centre = np.stack(
+        [original, fit.state.cells["estimate"][:, 0], original - fit.state.cells["estimate"][:, 0]]
+    )
     regulars = np.where(table.present[:, 0], replicates.columns[regular], 0)
-    stack = _Stack(AreaData(direct, X, psi), offset, regulars, fit._procedure, fit._theta, centre)
-    footprint = X[0].size * fit._procedure.cost
-    tally = run(job_of(_Refit(), stack, footprint, 0), len(direct), "Refitting", execution)
+    stack = _Stack(AreaData(direct, X, psi), offset, regulars, fit.procedure, fit.theta, centre)
+    footprint = X[0].size * fit.procedure.cost
+    tally = run(retried(_Reestimate(), stack, footprint), len(direct), "Refitting", execution)
     notes = report_failures(tally)
     spread = np.maximum(tally.mean_square("shift") - tally.mean("shift") ** 2, 0)
     return spread * (1 if scale is None else scale * tally.count), tally, notes

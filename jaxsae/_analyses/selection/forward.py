@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsae._analyses.selection.scoring import Scorer, Trial
+from jaxsae._analyses.selection.scoring import Candidate, Scorer
 from jaxsae._errors import InputError
 from jaxsae.core import AreaData
 
@@ -19,7 +19,7 @@ _COLLINEAR = 1e-9
 class Dataset:
     """The rows on which designs are compared. Each block of columns is (m, T, any number)."""
 
-    trial: Trial  # with the starting design
+    trial: Candidate  # with the starting design
     log_determinants: np.ndarray  # (m,): each area's share of `trial.constant`
     candidates: Mapping[str, np.ndarray]
 
@@ -27,14 +27,18 @@ class Dataset:
         data, determinants = self.trial.data, self.log_determinants[areas]
         direct, X, sampling = (np.asarray(array)[areas] for array in data[:3])
         counted = self.trial.counted[areas]
-        trial = Trial(AreaData(direct, X, sampling, data.times), counted, determinants.sum())
+        noise = self.trial.noise and [it[areas] for it in self.trial.noise]
+        trial = Candidate(
+            AreaData(direct, X, sampling, data.times), counted, determinants.sum(), noise
+        )
         return Dataset(
             trial, determinants, {name: it[areas] for name, it in self.candidates.items()}
         )
 
     def extended(self, design: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """`design` and what is new in `columns`, all orthonormal over the observed cells."""
-        observed = ~np.isnan(self.trial.data.direct).ravel()
+        seen = ~np.isnan(self.trial.data.direct)
+        observed = np.pad(seen, [(0, 0), (0, design.shape[1] - seen.shape[1])]).ravel()
         basis = design.reshape(len(observed), design.shape[-1])
         for column in columns.reshape(len(observed), -1).T:
             rest = column - basis @ ((column * observed) @ basis)
@@ -45,7 +49,7 @@ class Dataset:
                 basis = np.column_stack([basis, rest / length])
         return basis.reshape(*design.shape[:2], -1)
 
-    def with_design(self, design: np.ndarray) -> Trial:
+    def with_design(self, design: np.ndarray) -> Candidate:
         return self.trial._replace(data=self.trial.data._replace(covariates=design))
 
 

@@ -9,17 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsae._analyses.replication import job_of
-from jaxsae._batch import Execution, Replicate, run
+from jaxsae._batch import Execution, Replicate, retried, run
 from jaxsae._batch.nested import CPU_FLOATS
-from jaxsae._models.criteria import aic_and_bic, conditional_aic, mixture_waic
-from jaxsae._models.cross_validation import cross_validation
-from jaxsae._models.procedures import Procedure, Refit
+from jaxsae._inference.model_choice import (
+    aic_and_bic,
+    conditional_aic,
+    cross_validation,
+    mixture_waic,
+)
+from jaxsae._inference.procedures import Procedure, Refit
+from jaxsae._results.methods import BAYESIAN_METHODS
 from jaxsae.core import AreaData, Effects
-from jaxsae.core._effects import count_entries
-from jaxsae.core._likelihood import log_likelihood, terms_at
-from jaxsae.core._problem import Problem, prepare
+from jaxsae.core._data import CovariateNoise
+from jaxsae.core._effects.effects import count_entries
+from jaxsae.core._engines.engine import Engine
+from jaxsae.core._engines.measurement_error import build_engine
 
+# The methods that a criterion needs, the most general last.
+METHODS_FOR = dict.fromkeys(["aic", "bic"], ("ml",)) | dict.fromkeys(
+    ["waic", "waic_se"], BAYESIAN_METHODS
+)
 CRITERIA = ("caic", "crv", "crv_fixed", "waic", "waic_se", "aic", "bic")
 
 # These criteria are computed along with another, by its program.
@@ -30,12 +39,25 @@ _STACK_FLOATS = 2**21
 _LEAST_FOOTPRINT = CPU_FLOATS // 8
 
 
-class Trial(NamedTuple):
-    """One design for one data set. `counted` marks the estimates that have a sampling error."""
+class Candidate(NamedTuple):
+    """One design for one data set. `counted` marks the estimates that have a sampling error.
+
+    With q noisy columns, the design has q more cells: its slopes in them. So whatever is done to
+    its columns is done to those too. `noise` holds the offset's slopes and the covariances.
+    """
 
     data: AreaData
     counted: Any
     constant: Any  # n log 2 pi + log det R, over those
+    noise: Any = None
+
+    def engine(self, effects: Effects) -> Engine:
+        if self.noise is None:
+            return build_engine(effects, self.data, None, None)
+        design, slopes = jnp.split(self.data.covariates, [1], axis=1)
+        slopes = jnp.concatenate([slopes.mT, self.noise[0]], axis=1)
+        noise = CovariateNoise(slopes, self.noise[1], jnp.arange(design.shape[-1]))
+        return build_engine(effects, self.data._replace(covariates=design), None, noise)
 
 
 @dataclass(frozen=True)
@@ -45,33 +67,33 @@ class _Score:
     fallback: bool = False
 
     def __call__(
-        self, shared: tuple[Trial, Procedure, Array], index: Array, key: Array
+        self, shared: tuple[Candidate, Procedure, Array], index: Array, key: Array
     ) -> Replicate:
         stack, procedure, seed = shared
         trial = jax.tree.map(lambda array: array[index], stack)
         # All designs get the same random numbers, so that less noise enters their differences.
         key = jax.random.key(seed, impl="threefry2x32")
-        problem = prepare(self.effects, trial.data)
-        fit = procedure.refit(problem, None, key, fallback=self.fallback)
-        scores = self._evaluate(problem, procedure, fit, trial, key)
+        engine = trial.engine(self.effects)
+        fit = procedure.refit(engine, None, key, fallback=self.fallback)
+        scores = self._evaluate(engine, procedure, fit, trial, key)
         return Replicate(fit.ok, {}, {name: jnp.array(it) for name, it in scores.items()})
 
     def _evaluate(
-        self, problem: Problem, procedure: Procedure, fit: Refit, trial: Trial, key: Array
+        self, engine: Engine, procedure: Procedure, fit: Refit, trial: Candidate, key: Array
     ) -> dict[str, tuple[Any, Any]]:
         """Values and standard errors, by criterion."""
         if self.criterion == "caic":
-            return {"caic": (trial.constant + conditional_aic(problem, fit.theta)[0], 0.0)}
+            return {"caic": (trial.constant + conditional_aic(engine, fit.theta)[0], 0.0)}
         if self.criterion.startswith("crv"):
-            value = cross_validation(self.criterion == "crv", procedure, problem, fit, key)
+            value = cross_validation(self.criterion == "crv", procedure, engine, fit, key)
             return {self.criterion: (value, 0.0)}
         if self.criterion == "waic":
             assert fit.support is not None
-            score = mixture_waic(problem, fit.support, trial.counted)
+            score = mixture_waic(engine, fit.support, trial.counted)
             return {"waic": score, "waic_se": score}
-        loglik = log_likelihood(problem, terms_at(problem, fit.theta), restricted=False)
-        parameters = problem.rank + count_entries(self.effects)
-        values = aic_and_bic(jnp, loglik, parameters, problem.observations)
+        loglik = engine.log_likelihood(fit.theta, restricted=False)
+        parameters = engine.rank + count_entries(self.effects)
+        values = aic_and_bic(jnp, loglik, parameters, engine.observed.sum())
         return {name: (value, 0.0) for name, value in values.items()}
 
 
@@ -85,7 +107,7 @@ class Scorer:
     columns: int
     seed: int
 
-    def __call__(self, trials: Sequence[Trial]) -> np.ndarray:
+    def __call__(self, trials: Sequence[Candidate]) -> np.ndarray:
         """(trials, 2) values and standard errors; NaN where the fit or the criterion failed."""
         areas, cells = np.shape(trials[0].data.direct)
         needed, width = max(np.shape(it.data.covariates)[-1] for it in trials), _FIRST_WIDTH
@@ -100,13 +122,13 @@ class Scorer:
         for start in range(0, len(trials), size):
             batch = trials[start : start + size]
             shared = _stacked(batch, size, width), self.procedure, self.seed
-            job = job_of(kernel, shared, footprint, 0)
+            job = retried(kernel, shared, footprint)
             tally = run(job, len(batch), "Candidates", Execution(progress=False))
             scores.append(tally.kept[self.criterion])
         return np.concatenate(scores)
 
 
-def _stacked(trials: Sequence[Trial], size: int, width: int) -> Trial:
+def _stacked(trials: Sequence[Candidate], size: int, width: int) -> Candidate:
     def stack(*arrays: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
         stacked = np.zeros((size, *(shape or np.shape(arrays[0]))), np.asarray(arrays[0]).dtype)
         for place, array in enumerate(arrays):

@@ -3,21 +3,21 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxsae._analyses.estimators import as_list
-from jaxsae._analyses.selection.result import Selection
-from jaxsae._analyses.selection.scoring import CRITERIA
+from jaxsae._analyses.selection.scoring import CRITERIA, METHODS_FOR
+from jaxsae._analyses.selection.selection import Selection
 from jaxsae._analyses.selection.strategies import STRATEGIES
-from jaxsae._analyses.selection.task import Task, default_method
+from jaxsae._analyses.selection.task import Task
 from jaxsae._errors import InputError
-from jaxsae._models.columns import require_level
 from jaxsae._models.fay_herriot import FayHerriot
-from jaxsae._models.model import Model, read_prior_scale
+from jaxsae._models.model import Model, kind_of
 from jaxsae._models.multivariate import MultivariateFayHerriot
+from jaxsae._results.methods import read_prior_scale
 from jaxsae._tables import name_labels, name_rows, require_choice, require_count, require_seed
 from jaxsae._tables.candidates import complete_rows, principal_components, spell_candidates
 from jaxsae._tables.columns import Columns
 from jaxsae._tables.formula import parse_formula
 from jaxsae._tables.layout import read_keys
+from jaxsae._tables.messages import as_list, require_level
 
 
 def select(
@@ -72,7 +72,8 @@ def select(
     keys = read_keys(columns, area, edition or options.get("time"), options.get("outcome"))
     terms = spell_candidates(as_list(candidates), columns)
     parsed = parse_formula(formula)
-    if parsed.response in terms:
+    inputs = list(parsed.left.roles(columns))
+    if parsed.response in terms or (len(inputs) == 1 and inputs[0] in terms):
         raise InputError(f"The response {parsed.response!r} cannot be a candidate.")
     forced = [text for text, _ in parsed.right.spelled()]
     exclude = options.get("missing_covariates") == "exclude"
@@ -80,6 +81,8 @@ def select(
     left_out = f"The candidates are compared without {name_rows(keys, ~complete)}, which lack one."
     notes = [] if complete.all() else [left_out]
     frame, reduced = columns.frame().set_axis(columns.index), None
+    if components is not None and "covariate_se" in options:
+        raise InputError("components= would hide the errors of the covariates. Offer them singly.")
     if components is not None:
         reduced = principal_components(terms, frame[complete], keys[complete], components)
         frame = reduced.added_to(frame, keys)
@@ -91,7 +94,7 @@ def select(
         complete=complete,
         terms=terms,
         model_class=model,
-        options=options | {"area": area},
+        options=kind_of(model).for_selection(options | {"area": area}),
         edition=edition,
         criterion=criterion,
         method=method,
@@ -110,17 +113,18 @@ def _read_model(model: Any, edition: str | None, options: dict[str, Any]) -> typ
         model = FayHerriot if options.get("outcome") is None else MultivariateFayHerriot
     if not (isinstance(model, type) and issubclass(model, Model)):
         raise InputError(f"model must be a class such as jaxsae.Dynamic, not {model!r}.")
-    if edition is not None and model is not FayHerriot:
+    if edition is not None and not kind_of(model).takes_editions:
         raise InputError("edition= applies to the Fay-Herriot model alone.")
     return model
 
 
 def _read_method(method: str | None, criterion: str, model: type[Model]) -> str:
-    method = default_method(criterion, model) if method is None else method
-    if criterion in ("aic", "bic"):
-        require_choice(f"For {criterion}, method", method, ["ml"])
-    if criterion.startswith("waic"):
-        require_choice(f"For {criterion}, method", method, ["hb", "nuts"])
+    kind, needed = kind_of(model), METHODS_FOR.get(criterion)
+    if method is None:
+        method = kind.selection_method or kind.default_method
+        return method if needed is None or method in needed else needed[-1]
+    if needed is not None:
+        require_choice(f"For {criterion}, method", method, needed)
     return method
 
 

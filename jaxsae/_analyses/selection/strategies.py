@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxsae._analyses.selection.forward import Dataset, Search, selected_terms
 from jaxsae._analyses.selection.task import Structure, Task
-from jaxsae._models.fit import Fit
-from jaxsae._models.multivariate import COEFFICIENTS, COVARIANCES, MultivariateFayHerriot
+from jaxsae._models.model import kind_of
+from jaxsae._models.multivariate import COEFFICIENTS, COVARIANCES
+from jaxsae._results.fits import Fit
 
 STRATEGIES = ("reference", "annual", "pooled", "average")
 
@@ -52,7 +53,7 @@ def _over_structures(task: Task, groups: list[np.ndarray]) -> list[Track]:
 
 def run_tracks(task: Task, strategy: str, reference: Any = None) -> list[Track]:
     groups = list(task.editions.values())
-    if task.model_class is MultivariateFayHerriot:
+    if kind_of(task.model_class).has_structures:
         return _over_structures(task, groups)
     if task.edition is not None and strategy == "pooled":
         return [_track({}, *task.prepare([task.complete], pooled=True))]

@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._analyses.selection.forward import Dataset, Search
-from jaxsae._analyses.selection.scoring import Scorer, Trial
+from jaxsae._analyses.selection.scoring import Candidate, Scorer
 from jaxsae._errors import InputError, JaxsaeWarning
-from jaxsae._models.criteria import sampling_model
-from jaxsae._models.fay_herriot import FayHerriot, Pooled
-from jaxsae._models.model import Model
+from jaxsae._inference.capabilities import Capability
+from jaxsae._inference.procedures import Bayes
+from jaxsae._models.fay_herriot import Pooled
+from jaxsae._models.model import Model, spec_of
 from jaxsae._models.multivariate import crossed_formula
-from jaxsae._models.safeguards import require_bounded_likelihood
-from jaxsae._tables import AreaTable
+from jaxsae._results.criteria import sampling_model
+from jaxsae._results.methods import procedure_of
+from jaxsae._results.safeguards import require_bounded_likelihood
+from jaxsae._results.specification import Specification
 from jaxsae._tables.candidates import term_columns
 from jaxsae._tables.formula import parse_formula, quoted
 from jaxsae.core import AreaData
@@ -105,7 +108,7 @@ class Task:
             for it, rows in zip(starts, groups, strict=True)
         ]
         if len(datasets) > 1:
-            datasets = _aligned(datasets, [it._table.areas for it in starts])
+            datasets = _aligned(datasets, [it.table.areas for it in starts])
         return self._search(starts[0], datasets, objection), datasets
 
     def _models(
@@ -114,10 +117,12 @@ class Task:
         groups: list[np.ndarray],
         structure: Structure | None,
         pooled: bool,
-    ) -> list[Model]:
+    ) -> list[Specification]:
         # The chosen model will give any warning again.
         with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
-            return [self.model(selected, rows, structure, pooled=pooled) for rows in groups]
+            return [
+                spec_of(self.model(selected, rows, structure, pooled=pooled)) for rows in groups
+            ]
 
     def _objection(
         self,
@@ -135,19 +140,18 @@ class Task:
             return str(error).rstrip(".")
         return ""
 
-    def _search(self, model: Model, datasets: list[Dataset], objection: Any) -> Search:
-        model._require_engine("select")
-        if self.criterion.startswith("crv") and not model._is_fay_herriot:
-            raise InputError('Cross-validation needs a Fay-Herriot model. Use criterion="caic".')
-        if self.criterion.startswith("waic") and model._table.sampling.ndim == 3:
+    def _search(self, model: Specification, datasets: list[Dataset], objection: Any) -> Search:
+        if self.criterion.startswith("crv"):
+            model.require(Capability.ONE_VARIANCE, "Cross-validation")
+        if self.criterion.startswith("waic") and model.table.sampling.ndim == 3:
             raise InputError('With correlated sampling errors, use criterion="caic".')
         widths = [
             [np.shape(it.trial.data.covariates)[-1], *(X.shape[-1] for X in it.candidates.values())]
             for it in datasets
         ]
-        procedure = model._procedure(self.method, self.prior_scale)
-        scorer = Scorer(model._effects, procedure, self.criterion, max(map(sum, widths)), self.seed)
-        flat = self.method in ("hb", "nuts") and model._is_fay_herriot and self.prior_scale is None
+        procedure = procedure_of(model, self.method, self.prior_scale)
+        scorer = Scorer(model.effects, procedure, self.criterion, max(map(sum, widths)), self.seed)
+        flat = isinstance(procedure, Bayes) and procedure.prior.flat
         return Search(scorer, _NEEDS_A_MEAN if flat else 2, self.max_terms, objection)
 
     @cached_property
@@ -159,12 +163,21 @@ class Task:
             for name, text in self.terms.items()
         }
 
+    def _noisy_block(self, name: str, rows: np.ndarray, start: Specification) -> np.ndarray:
+        """The design with a term, from which the search keeps what is new."""
+        try:
+            return _with_slopes(self._models([name], [rows], None, False)[0])
+        except InputError:  # nothing is new, so the term is skipped as collinear
+            return _with_slopes(start)
+
     def _dataset(
-        self, model: Model, rows: np.ndarray, structure: Structure | None, *, flat: bool
+        self, model: Specification, rows: np.ndarray, structure: Structure | None, *, flat: bool
     ) -> Dataset:
-        table: AreaTable = model._table
+        table, noise = model.table, model.noise
         require_bounded_likelihood(table)
         blocks = {name: table.cells(it[rows[self.complete]]) for name, it in self._columns.items()}
+        if noise is not None:
+            blocks = {name: self._noisy_block(name, rows, model) for name in blocks}
         if structure is not None and structure.coefficients == "separate":
             own = np.eye(table.direct.shape[1])[:, :, None]
             blocks = {
@@ -174,21 +187,30 @@ class Task:
         sampling = sampling_model(table)
         arrays = [
             table.less_offset,
-            table.covariates,
+            _with_slopes(model),
             table.sampling,
             sampling.counted,
             *blocks.values(),
         ]
-        determinants, times = sampling.log_determinants(), model._times
+        determinants, times = sampling.log_determinants(), model.times
         if flat:  # Pooled editions are independent areas, which the scalar solver is fastest on.
             determinants = np.log(
                 2 * np.pi * np.where(sampling.counted, table.sampling, 0.5 / np.pi)
             ).ravel()
             arrays, times = [it.reshape(-1, 1, *it.shape[2:]) for it in arrays], times[:1]
-        trial = Trial(
-            AreaData(arrays[0], arrays[1], arrays[2], times), arrays[3], determinants.sum()
+        trial = Candidate(
+            AreaData(arrays[0], arrays[1], arrays[2], times),
+            arrays[3],
+            determinants.sum(),
+            noise and (noise.slopes[:, -1:], noise.covariances),
         )
         return Dataset(trial, determinants, dict(zip(blocks, arrays[4:], strict=True)))
+
+
+def _with_slopes(spec: Specification) -> np.ndarray:
+    """See `Candidate`."""
+    slopes = [] if spec.noise is None else [spec.noise.slopes[:, :-1].swapaxes(1, 2)]
+    return np.concatenate([spec.table.covariates, *slopes], axis=1)
 
 
 def _aligned(datasets: list[Dataset], areas: list[pd.Index]) -> list[Dataset]:
@@ -203,9 +225,3 @@ def _aligned(datasets: list[Dataset], areas: list[pd.Index]) -> list[Dataset]:
         return Dataset(trial, longer.log_determinants, longer.candidates)
 
     return [padded(it, own.get_indexer(every)) for it, own in zip(datasets, areas, strict=True)]
-
-
-def default_method(criterion: str, model_class: Any) -> str:
-    if criterion in ("aic", "bic"):
-        return "ml"
-    return "hb" if model_class is FayHerriot else "nuts" if criterion.startswith("waic") else "reml"

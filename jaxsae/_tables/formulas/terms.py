@@ -34,7 +34,7 @@ class _Sum(NamedTuple):
 
 def expand(tokens: list[Token], *, intercept: bool) -> Expansion:
     """The terms after '~', main effects first. `intercept` holds unless they say otherwise."""
-    reader = _Reader(tokens)
+    reader = _TermReader(tokens)
     found = reader.sum("")
     terms = sorted(found.terms.values(), key=lambda term: len(_variables(term)))
     _require_scaled_once(terms)
@@ -63,7 +63,7 @@ def spell(term: Term) -> str:
     return ":".join(factor.spelling for factor in term)
 
 
-class _Reader:
+class _TermReader:
     def __init__(self, tokens: list[Token]) -> None:
         self.cursor = Cursor(tokens)
         self.notes: list[str] = []

@@ -1,0 +1,47 @@
+"""The replicate that every bootstrap estimator of MSE averages."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsae._batch import Replicate, average
+from jaxsae._inference.refits import World, world_of
+from jaxsae.core._effects.effects import reported
+
+
+@dataclass(frozen=True)
+class BootstrapDraw:
+    """One parametric bootstrap replicate, with the extra `terms` that its users asked for."""
+
+    terms: frozenset[str] = frozenset()
+    inner_replicates: int = 0
+    fallback: bool = False
+
+    def __call__(self, world: World, index: Array, key: Array) -> Replicate:
+        original, engine = world.sample, world.sample.engine
+        replicate, best = world.with_fallback(self.fallback).redraw(key)
+        summed = {"excess": (replicate.estimate - best) ** 2}
+        kept, events = {}, {}
+        if "parameters" in self.terms:
+            effects, theta = engine.effects, replicate.theta
+            summed["shift"] = reported(effects, theta) - reported(effects, original.theta)
+            summed["on_boundary"] = engine.space.on_boundary(theta)
+        if "bias" in self.terms:
+            moved, own = (engine.predict(it.theta) for it in (replicate, original))
+            summed["movement"] = original.target.of(moved - own) ** 2
+            summed["naive"] = replicate.naive_mse
+        if "pivot" in self.terms:
+            error, scale = world.draw_truth(best, key) - replicate.estimate, replicate.naive_mse
+            kept["pivot"] = jnp.where(scale > 0, error / jnp.sqrt(scale), 0)
+        if "inner" in self.terms:
+            inner, inner_key = world_of(replicate), jax.random.fold_in(key, 3)
+            found = average(
+                BootstrapDraw(), inner, inner_key, self.inner_replicates, replicate.footprint
+            )
+            summed["inner"], events["inner_failures"] = (
+                inner.unseen + found.means["excess"],
+                found.failures,
+            )
+        return Replicate(replicate.fit.ok, summed, kept, events)

@@ -1,0 +1,209 @@
+"""The estimators of MSE and the intervals, written once for every model and method."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxsae._analyses.uncertainty.bootstrap_draw import BootstrapDraw
+from jaxsae._batch import Averages, batch_size
+from jaxsae._errors import InputError
+from jaxsae._inference.jackknife import AreaDeleted, corrected, jackknife_errors
+from jaxsae._inference.procedures import Procedure
+from jaxsae._inference.refits import FittedSample, Sample, World
+from jaxsae._tables import require_choice, require_count
+from jaxsae._tables.messages import as_list, require_level
+
+OwnEstimator = Callable[[FittedSample, Array], Array]
+Resamples = Mapping[str, Averages]
+
+
+def _bootstrap(world: World, resamples: Resamples) -> Array:
+    return world.unseen + resamples["bootstrap"].means["excess"]
+
+
+def _butar_lahiri(world: World, resamples: Resamples) -> Array:
+    means, naive = resamples["bootstrap"].means, world.sample.naive_mse
+    return corrected(jnp, naive, means["naive"] - naive) + means["movement"]
+
+
+def _hall_maiti(world: World, resamples: Resamples) -> Array:
+    first, second = _bootstrap(world, resamples), resamples["bootstrap"].means["inner"]
+    return jnp.where(first >= second, 2 * first - second, first * jnp.exp(first / second - 1))
+
+
+def _jiang_lahiri_wan(world: World, resamples: Resamples) -> Array:
+    sample, means = world.sample, resamples["jackknife"].means
+    estimate, _ = jackknife_errors(jnp, sample.g1, sample.engine.observed, means)
+    return jnp.where(resamples["jackknife"].failures == 0, estimate, jnp.nan)
+
+
+def _pivot_interval(world: World, resamples: Resamples, level: float) -> tuple[Array, Array]:
+    tails = jnp.array([0.5 - level / 2, 0.5 + level / 2])
+    pivots = resamples["bootstrap"].kept["pivot"]
+    ordered, count = jnp.sort(pivots, axis=0), len(pivots) - resamples["bootstrap"].failures
+    # The k-th of B draws has on average k / (B + 1) of the distribution below it.
+    rank = jnp.clip(tails * (count + 1) - 1, 0, count - 1)
+    below, share = jnp.floor(rank).astype(int), (rank % 1)[:, None, None]
+    quantiles = (1 - share) * ordered[below] + share * ordered[jnp.ceil(rank).astype(int)]
+    lower, upper = world.sample.estimate[None] + quantiles * jnp.sqrt(world.sample.naive_mse)[None]
+    return lower, upper
+
+
+class _Formula(NamedTuple):
+    compute: Callable[..., Any]
+    term: str | None = None  # what it needs from resampling
+    only_with: str | None = None  # the own MSE of the methods that it is limited to
+
+
+MSE_ESTIMATORS = {
+    "naive": _Formula(lambda world, _: world.sample.naive_mse),
+    "analytic": _Formula(lambda world, _: world.sample.analytic_mse.total, only_with="analytic"),
+    "bootstrap": _Formula(_bootstrap, "excess"),
+    "corrected_bootstrap": _Formula(_butar_lahiri, "bias"),
+    "double_bootstrap": _Formula(_hall_maiti, "inner"),
+    "jackknife": _Formula(_jiang_lahiri_wan, "deleted"),
+    "posterior": _Formula(lambda world, _: world.sample.posterior.variance, only_with="posterior"),
+}
+INTERVALS = {
+    "bootstrap": _Formula(_pivot_interval, "pivot"),
+    "credible": _Formula(
+        lambda world, _, level: world.sample.posterior.interval(level), only_with="posterior"
+    ),
+}
+
+_NEEDS: dict[str | None, str] = {
+    "analytic": 'a likelihood method such as "reml"',
+    "posterior": 'the method "hb" or "nuts"',
+}
+
+
+class Scheme(NamedTuple):
+    """A kind of resampling: its kernel, how many replicates it takes and their footprint."""
+
+    kernel: BootstrapDraw | AreaDeleted
+    replicates: int
+    footprint: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which estimators to compute for one method."""
+
+    mse: tuple[tuple[str, OwnEstimator | None], ...]
+    intervals: tuple[str, ...]
+    level: float
+    replicates: int
+    inner_replicates: int
+
+    @property
+    def interval_names(self) -> list[str]:
+        """There is a normal interval for each estimator of MSE."""
+        normal = [f"normal_{name}" for name, _ in self.mse] if "normal" in self.intervals else []
+        return normal + [name for name in self.intervals if name != "normal"]
+
+    def schemes(self, sample: Sample) -> dict[str, Scheme]:
+        areas, columns, footprint = len(sample.engine.y), sample.engine.width, sample.footprint
+        recipes = [MSE_ESTIMATORS[name] for name, own in self.mse if own is None]
+        recipes += [INTERVALS[name] for name in self.intervals if name != "normal"]
+        terms = frozenset(recipe.term for recipe in recipes if recipe.term)
+        schemes = {}
+        if terms - {"deleted"}:
+            inner = self.inner_replicates if "inner" in terms else 1
+            kernel = BootstrapDraw(terms - {"deleted", "excess"}, inner)
+            nested = footprint * batch_size(inner, footprint)
+            schemes["bootstrap"] = Scheme(kernel, self.replicates, nested)
+        if "deleted" in terms:
+            schemes["jackknife"] = Scheme(AreaDeleted(), areas, footprint * columns)
+        return schemes
+
+    def evaluate(self, world: World, resamples: Resamples, key: Array) -> tuple[Array, Array]:
+        """The MSEs, (estimators, m, c), and intervals less the baseline, (intervals, 2, m, c)."""
+        centre = world.sample.estimate
+        mse = [
+            MSE_ESTIMATORS[name].compute(world, resamples)
+            if own is None
+            else _call(name, own, world, key)
+            for name, own in self.mse
+        ]
+        margins = [ndtri(0.5 + self.level / 2) * jnp.sqrt(jnp.maximum(it, 0)) for it in mse]
+        ends = [(centre - it, centre + it) for it in margins] if "normal" in self.intervals else []
+        ends += [
+            INTERVALS[name].compute(world, resamples, self.level)
+            for name in self.intervals
+            if name != "normal"
+        ]
+        return jnp.array(mse).reshape(-1, *centre.shape), jnp.array(ends).reshape(
+            -1, 2, *centre.shape
+        )
+
+
+def _call(name: str, function: OwnEstimator, world: World, key: Array) -> Array:
+    sample = FittedSample(world.sample)
+    values = jnp.asarray(function(sample, jax.random.fold_in(key, 0)), float)
+    if values.shape != sample.estimate.shape:
+        raise InputError(
+            f"The MSE estimator {name!r} must return an array shaped like sample.estimate, "
+            f"{sample.estimate.shape}; it returned {values.shape}."
+        )
+    return values.reshape(world.unseen.shape)
+
+
+def _read_mse(mse: Any) -> dict[str, OwnEstimator | None]:
+    if isinstance(mse, Mapping):
+        pairs = list(mse.items())
+    else:
+        pairs = [
+            (getattr(it, "__name__", it if isinstance(it, str) else "own"), it)
+            for it in as_list(mse)
+        ]
+    for name, it in pairs:
+        if not callable(it):
+            require_choice("mse", it, MSE_ESTIMATORS)
+        if name != it and (not callable(it) or name in MSE_ESTIMATORS | INTERVALS):
+            raise InputError(f"The built-in estimators keep their names; {name!r} breaks that.")
+    if len(dict(pairs)) < len(pairs):
+        raise InputError("mse= names an estimator twice. Name your own with a dict of functions.")
+    return {str(name): it if callable(it) else None for name, it in pairs}
+
+
+def make_plans(
+    procedures: Iterable[Procedure],
+    mse: Any,
+    intervals: Any,
+    level: float,
+    replicates: int,
+    inner_replicates: int,
+) -> tuple[Plan, ...]:
+    """A plan for each method, of the estimators that apply to it. Each must apply to some."""
+    kinds = [procedure.own_mse for procedure in procedures]
+    wanted = dict.fromkeys(kinds) if mse is None else _read_mse(mse)
+    names = list(dict.fromkeys(as_list(intervals)))
+    for name in names:
+        require_choice("intervals", name, ["normal", *INTERVALS])
+    counts = (
+        require_count("bootstrap_replicates", replicates, 2),
+        require_count("inner_replicates", inner_replicates, 1),
+    )
+
+    def applies(name: str, kind: str) -> bool:
+        recipe = (MSE_ESTIMATORS | INTERVALS).get(name)
+        return recipe is None or recipe.only_with in (None, kind)
+
+    for name in names + ([] if mse is None else list(wanted)):
+        if not any(applies(name, kind) for kind in kinds):
+            needed = _NEEDS[(MSE_ESTIMATORS | INTERVALS)[name].only_with]
+            raise InputError(f"{name!r} needs {needed}.")
+    return tuple(
+        Plan(
+            tuple((name, own) for name, own in wanted.items() if applies(name, kind)),
+            tuple(name for name in names if applies(name, kind)),
+            require_level(level),
+            *counts,
+        )
+        for kind in kinds
+    )

@@ -1,1 +1,0 @@
-"""Posteriors of the variance parameters: priors, quadrature and NUTS."""

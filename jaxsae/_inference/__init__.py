@@ -1,0 +1,1 @@
+"""Ways of fitting an engine and of judging the fit, on arrays."""

@@ -1,0 +1,100 @@
+"""Ways of fitting, as pure functions that a replicate can call under `vmap`."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsae._inference.mixture import Support, posterior_of
+from jaxsae._inference.nuts import short_chain
+from jaxsae._inference.priors import Prior
+from jaxsae._inference.quadrature import QUICK, integrate, left_out_errors
+from jaxsae.core._engines.engine import Engine
+from jaxsae.core._search.estimators import Estimator
+from jaxsae.core._search.starts import Hint
+
+
+class Refit(NamedTuple):
+    """The estimate of theta and of every cell, less the baseline; or theta's posterior too."""
+
+    ok: Any
+    theta: Any
+    estimate: Any
+    support: Support | None
+
+
+class Procedure:
+    cost: ClassVar[int] = 1  # in footprints of the engine
+    own_mse: ClassVar[str]  # the estimator that a fit reports
+
+    def refit(
+        self, engine: Engine, hint: Hint | None, key: Array, *, fallback: bool = False
+    ) -> Refit:
+        raise NotImplementedError
+
+    def left_out(self, engine: Engine, fit: Refit) -> tuple[Array, Array]:
+        """Each area's error in a refit without it, by any shortcut; and which need that refit."""
+        return jnp.zeros(len(engine.y)), jnp.ones(len(engine.y), bool)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Eblup(Procedure):
+    estimator: Estimator = field(metadata={"static": True})
+    own_mse = "analytic"
+
+    def refit(
+        self, engine: Engine, hint: Hint | None, key: Array, *, fallback: bool = False
+    ) -> Refit:
+        found = engine.estimate(self.estimator, hint, fallback=fallback)
+        return Refit(found.converged, found.theta, engine.predict(found.theta), None)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class EstimatingEquations(Eblup):
+    """For an engine whose estimator has no formula for its error."""
+
+    own_mse = "jackknife"
+
+
+@dataclass(frozen=True)
+class Bayes(Procedure):
+    prior: Prior
+    own_mse = "posterior"
+
+
+def _averaged(engine: Engine, support: Support, ok: Array) -> Refit:
+    return Refit(ok, support.weights @ support.thetas, posterior_of(engine, support).mean, support)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class HierarchicalBayes(Bayes):
+    cost = QUICK.nodes // 2
+
+    def refit(
+        self, engine: Engine, hint: Hint | None, key: Array, *, fallback: bool = False
+    ) -> Refit:
+        found = integrate(QUICK, self.prior, engine)
+        return _averaged(engine, found.support, found.resolved & (found.finite_moments > 0))
+
+    def left_out(self, engine: Engine, fit: Refit) -> tuple[Array, Array]:
+        if self.prior.overrides or fit.support is None:
+            return super().left_out(engine, fit)
+        return left_out_errors(self.prior, engine, fit.support)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ShortChain(Bayes):
+    """NUTS, with one chain that is short enough to run for every replicate."""
+
+    cost = 64
+
+    def refit(
+        self, engine: Engine, hint: Hint | None, key: Array, *, fallback: bool = False
+    ) -> Refit:
+        return _averaged(engine, *short_chain(self.prior, engine, key, 0.99 if fallback else 0.85))

@@ -1,0 +1,96 @@
+"""Reading a saved fit back into its model."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from jaxsae._archive import read_record
+from jaxsae._atomic import user_path
+from jaxsae._errors import InputError
+from jaxsae._models.area_model import AreaModel
+from jaxsae._models.fay_herriot import FayHerriot, Pooled
+from jaxsae._models.model import Model, kind_of, spec_of
+from jaxsae._models.multivariate import MultivariateFayHerriot
+from jaxsae._models.temporal import Dynamic, RaoYu, Superordinate
+from jaxsae._models.ybarra_lohr import YbarraLohr
+from jaxsae._results.fits import Fit, face_of
+from jaxsae._results.fitted import FitOptions, State
+from jaxsae._results.methods import choose_method
+from jaxsae._results.saving import FORMAT_VERSION, distribution_from
+from jaxsae._tables.storage import table_from_record
+from jaxsae.core import Effects
+
+_MODELS = (
+    AreaModel,
+    Dynamic,
+    FayHerriot,
+    MultivariateFayHerriot,
+    Pooled,
+    RaoYu,
+    Superordinate,
+    YbarraLohr,
+)
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    effects: Effects | None = None,
+    priors: Mapping[str, Any] | None = None,
+) -> Fit:
+    """Read a fit that `fit.save` wrote. No formula or other code is run, and nothing is refitted.
+
+    Args:
+        path: The file.
+        effects: For an `AreaModel`, its covariance function and parameters again.
+        priors: Any prior that the file could not hold, such as a truncated one or your own class.
+
+    Returns:
+        The fit, which works in every analysis.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must name a saved fit, not be a {type(path).__name__}.")
+    file = user_path(path)
+    try:
+        if (version := read_record(file, members=False)["format"]) != FORMAT_VERSION:
+            raise InputError(
+                f"{path} is a saved fit of format {version}, and this jaxsae reads format "
+                f"{FORMAT_VERSION}. Upgrade jaxsae to load it."
+            )
+        return _rebuilt(read_record(file), effects, priors or {})
+    except InputError:
+        raise
+    except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except Exception as error:  # zipfile, NumPy and Arrow raise many kinds, by which byte is wrong
+        raise InputError(f"{path} is damaged, or is no saved fit ({error!r}).") from error
+
+
+def _rebuilt(record: dict[str, Any], effects: Any, priors: Mapping[str, Any]) -> Fit:
+    known = {kind_of(it).kind: it for it in _MODELS}
+    if record["model"] not in known:
+        raise InputError(
+            f"This jaxsae has no model {record['model']!r}. Upgrade it to load this fit."
+        )
+    model = object.__new__(model_class := known[record["model"]])
+    structure = kind_of(model_class).loaded_structure(record["structure"], effects)
+    Model.__init__(model, table_from_record(record["table"]), **structure)
+    spec = spec_of(model)
+    spec.name = record["name"]
+    options = FitOptions(
+        **record["options"] | {"priors": _priors(record["options"]["priors"], priors)}
+    )
+    state = State(**record["state"] | {"notes": tuple(record["state"]["notes"])})
+    method = choose_method(spec, options.method)
+    return face_of(model, method.fitted(spec, options, method.procedure(spec, options), state))
+
+
+def _priors(saved: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any] | None:
+    wanted = [name for name, it in saved.items() if it is None]
+    if sorted(given) != sorted(wanted):
+        raise InputError(
+            f"priors= must give the priors that the file could not hold: {wanted or 'none'}."
+        )
+    return {
+        name: distribution_from(it) if it else given[name] for name, it in saved.items()
+    } or None

@@ -1,0 +1,1 @@
+"""Fits: their states, tables, summaries and files."""

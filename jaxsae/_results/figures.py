@@ -1,0 +1,33 @@
+"""The columns that every table of results shares."""
+
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+Figures = dict[str, np.ndarray]
+
+
+def critical_value(level: float) -> float:
+    """How many standard errors a normal interval reaches to each side."""
+    return NormalDist().inv_cdf(0.5 + level / 2)
+
+
+def normal_interval(estimate: np.ndarray, se: np.ndarray, level: float) -> Figures:
+    margin = critical_value(level) * se
+    return {"lower": estimate - margin, "upper": estimate + margin}
+
+
+def estimate_columns(estimate: np.ndarray, mse: np.ndarray, level: float) -> Figures:
+    """From `estimate` to `upper`, with a normal interval. An estimate of 0 has infinite CV."""
+    se = np.sqrt(mse)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        cv = np.where(se == 0, 0.0, se / np.abs(estimate))
+    columns = {"estimate": estimate, "mse": mse, "se": se, "cv": cv}
+    return columns | normal_interval(estimate, se, level)
+
+
+def labelled(table: pd.DataFrame, labels: dict[str, Any]) -> pd.DataFrame:
+    """The table after a constant column for each label."""
+    return pd.concat([pd.DataFrame(labels, table.index), table], axis=1)

@@ -1,0 +1,278 @@
+"""What `model.fit()` returns: tables and methods over a `Fitted`, made when they are asked for."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError, warn
+from jaxsae._inference.capabilities import Capability
+from jaxsae._inference.model_choice import conditional_aic, cross_validation
+from jaxsae._inference.procedures import Procedure, Refit
+from jaxsae._results import criteria, predictive
+from jaxsae._results.criteria import Criterion
+from jaxsae._results.fitted import Fitted
+from jaxsae._results.nuts_fit import NutsFitted
+from jaxsae._results.point_fit import LikelihoodFitted
+from jaxsae._results.posterior_fit import PosteriorFitted
+from jaxsae._results.summary import Summary, as_html, parts_of, spread_of, summarise
+from jaxsae._tables import name_rows
+from jaxsae.core._compile import compiled
+from jaxsae.core._engines.engine import Engine
+
+_PARETO_LIMIT = 0.7
+
+_conditional_aic = compiled(static=0, once=True)(conditional_aic)
+
+
+@compiled(static=1)
+def _crv(exact: bool, procedure: Procedure, engine: Engine, fit: Refit) -> jax.Array:
+    return cross_validation(exact, procedure, engine, fit, jax.random.key(0))
+
+
+class Fit:
+    """A fitted model, as `model.fit()` returns it.
+
+    Attributes:
+        model: The model that was fitted.
+        method: The method, as given to `fit`.
+        level: The coverage of the intervals.
+        loglik: The log-likelihood with its constant; the restricted one under REML.
+        converged: Whether the computation reached its goal. If not, a warning was issued.
+        notes: Everything about the fit that deserves attention, as sentences.
+    """
+
+    def __init__(self, model: Any, fitted: Fitted) -> None:
+        self.model, self._fitted = model, fitted
+        self.method, self.level = fitted.options.method, fitted.options.level
+        self.loglik, self.converged = fitted.state.loglik, fitted.state.converged
+        self.notes = fitted.state.notes
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each row of the input, in its order and with its index.
+
+        The columns are the keys, `direct`, `direct_se`, `estimate`, `mse`, `se`, `cv`, `lower` and
+        `upper`. Likelihood fits add `g1`, `g2` and `g3`.
+        """
+        return self._fitted.table.frame(self._fitted.published())
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """By term: `estimate`, `se`, `lower`, `upper`; likelihood fits add `z` and `p_value`."""
+        terms = pd.Index(self._fitted.table.terms, name="term")
+        return pd.DataFrame(self._fitted.state.coefficients, terms, copy=True)
+
+    @cached_property
+    def variance_parameters(self) -> pd.DataFrame:
+        """By name: `estimate` and `se`.
+
+        Likelihood fits add `on_boundary` and `identified`, Bayesian fits `lower` and `upper`.
+        """
+        return pd.DataFrame(
+            self._fitted.state.parameters, self._fitted.spec.parameter_labels, copy=True
+        )
+
+    def contrast(self, weights: Mapping[Any, float]) -> pd.DataFrame:
+        """A weighted sum over each area's outcomes or times, with its MSE.
+
+        Args:
+            weights: By outcome or by time, such as {"old": 1, "new": -1} or {2020: 0.5, 2021: 0.5}.
+                In a model with both, the result keeps the other as a key; or give weights by
+                (outcome, time).
+
+        Returns:
+            A table like `estimates`, with areas in the order in which the input first has them.
+        """
+        subject = self._fitted.subject({} if weights is None else weights)
+        return subject.frame(self._fitted.published(subject.target))
+
+    @cached_property
+    def caic(self) -> Criterion:
+        """The conditional AIC of Vaida and Blanchard (2005), at the estimated variance parameters.
+
+        Its `effective_parameters` is the trace of the hat matrix.
+        """
+        self._fitted.require_plug_in("cAIC")
+        value, freedom = _conditional_aic(self._fitted.engine, self._fitted.theta)
+        constant = criteria.sampling_model(self._fitted.table).log_determinants().sum()
+        return criteria.criterion(constant + value, float(freedom))
+
+    def crv(self, *, exact: bool = True) -> float:
+        """The mean squared error of predicting each area's direct estimate from the other areas.
+
+        Areas are weighted by 1 / (sigma2_v + psi). This is for models with one estimate an area.
+
+        Args:
+            exact: Refit sigma2_v without each area. With False it is held fixed.
+        """
+        fitted = self._fitted
+        fitted.require_plug_in("Cross-validation")
+        fitted.spec.require(Capability.ONE_VARIANCE, "Cross-validation")
+        start = fitted.refit._replace(estimate=None)
+        value = float(_crv(bool(exact), fitted.procedure, fitted.spec.scalar_engine, start))
+        if np.isnan(value):
+            raise InputError(
+                "The model cannot be fitted without each area in turn: one area alone determines "
+                "a coefficient, or too few remain."
+            )
+        return value
+
+    def save(self, path: str | os.PathLike[str], *, columns: str | Sequence[str] = ()) -> None:
+        """Write the fit to one file, which `jaxsae.load` reads. It holds no code and no pickle.
+
+        Args:
+            path: Such as "fit.jaxsae". An older file is replaced only by a complete one.
+            columns: Columns of the model's table to keep beside those that the model used, such
+                as the weights and regions of later totals.
+        """
+        from jaxsae._results.saving import save
+
+        save(self._fitted, path, columns)
+
+    def summary(self) -> Summary:
+        """The model, its parameters and the gain in precision, as text or, in a notebook, HTML."""
+        tables = {
+            "Coefficients": self.coefficients,
+            "Variance parameters": self.variance_parameters,
+            "Estimates": spread_of(self.estimates),
+        }
+        spec = self._fitted.spec
+        title = f"{spec.title}, fitted by {self.method.upper()}"
+        return summarise(title, spec.facts() | self._fitted.facts(), tables, self.notes)
+
+    def __repr__(self) -> str:
+        return f"<{self.method} fit of {self.model!r}, converged={self.converged}>"
+
+    def _repr_html_(self) -> str:
+        return as_html(parts_of(self.summary()))
+
+
+class LikelihoodFit(Fit):
+    """A fit by REML, ML or moments, with the second-order MSE. See `Fit` for the attributes."""
+
+    _fitted: LikelihoodFitted
+
+    @property
+    def aic(self) -> float:
+        """-2 loglik + 2 (p + k). Under REML it compares only models with the same formula."""
+        return self._fitted.criteria["aic"]
+
+    @property
+    def bic(self) -> float:
+        """-2 loglik + (p + k) log n, for n direct estimates. The caveat of `aic` applies."""
+        return self._fitted.criteria["bic"]
+
+
+class BayesFit(Fit):
+    """A posterior. `estimate` is its mean, `mse` its variance, and intervals are equal-tailed.
+
+    `loglik` is the restricted log-likelihood at the posterior mean of the variance parameters.
+    See `Fit` for the other attributes.
+    """
+
+    _fitted: PosteriorFitted
+
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Posterior draws of "variance_parameters", "coefficients" and "estimates".
+
+        Each is (chains, draws, rows), in the row order of the table of that name.
+        """
+        fitted = self._fitted
+        coefficients, cells = fitted.exact_draws
+        rows = fitted.table.rows(np.moveaxis(fitted.scale.inverse(cells), 0, -1)).T
+        shape = *fitted.theta_draws.shape[:2], -1
+        return {
+            "variance_parameters": fitted.parameter_draws,
+            "coefficients": coefficients.reshape(shape),
+            "estimates": rows.reshape(shape),
+        }
+
+    def to_arviz(self) -> Any:
+        """The draws and the pointwise log-likelihood as a DataTree. Needs the `arviz` extra."""
+        try:
+            from arviz_base import from_dict
+        except ImportError:
+            raise ImportError("to_arviz needs arviz-base: pip install arviz-base") from None
+        fitted, table = self._fitted, self._fitted.table
+        model = criteria.sampling_model(table)
+        log_densities = model.pointwise(fitted.exact_draws[1])
+        rows = np.flatnonzero(table.rows(model.counted) == 1)
+        order = table.rows(model.counted.cumsum().reshape(model.counted.shape) - 1)[rows]
+        shape = *fitted.theta_draws.shape[:2], -1
+        groups = {
+            "posterior": self.draws,
+            "log_likelihood": {"direct": log_densities[:, order.astype(int)].reshape(shape)},
+            "sample_stats": fitted.sample_stats,
+        }
+        labels = {"parameter": list(self.variance_parameters.index), "term": table.terms}
+        axes = {"variance_parameters": "parameter", "coefficients": "term", "estimates": "row"}
+        return from_dict(
+            {name: group for name, group in groups.items() if group},
+            coords=labels | {"observed_row": rows},
+            dims={name: [axis] for name, axis in (axes | {"direct": "observed_row"}).items()},
+        )
+
+    @cached_property
+    def waic(self) -> Criterion:
+        """Watanabe's criterion, pointwise over direct estimates given the random effects."""
+        return criteria.waic(self._fitted.table, self._fitted.exact_draws[1])
+
+    @cached_property
+    def dic(self) -> Criterion:
+        """The deviance information criterion, given the random effects."""
+        return criteria.dic(self._fitted.table, self._fitted.exact_draws[1])
+
+    @cached_property
+    def loo(self) -> Criterion:
+        """Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
+        result = criteria.loo(self._fitted.table, self._fitted.exact_draws[1])
+        assert result.pointwise is not None
+        if (unreliable := result.pointwise["pareto_k"].to_numpy() > _PARETO_LIMIT).any():
+            warn(
+                f"PSIS-LOO is unreliable: Pareto k exceeds {_PARETO_LIMIT} in "
+                f"{name_rows(self._fitted.table.keys, unreliable)}. That is usual where an area's "
+                "own estimate dominates its prediction."
+            )
+        return result
+
+    def predictive_checks(self, contrast: Mapping[Any, float] | None = None) -> pd.DataFrame:
+        """Posterior predictive p-values, in a row for each outcome or in one for a contrast.
+
+        T1 is the chi-squared distance, T2 the maximum, T3 the minimum, T4 the mean, T5 the
+        variance and T6 the asymmetry. A value near 0 or 1 shows a poor fit in that respect.
+        """
+        return predictive.p_values(self._fitted.checks(contrast))
+
+
+class NutsFit(BayesFit):
+    """A sampled posterior. `variance_parameters` also has `r_hat`, `ess_bulk` and `ess_tail`."""
+
+    @property
+    def divergences(self) -> int:
+        """How many transitions after warm-up diverged."""
+        return int(self._fitted.sample_stats["diverging"].sum())
+
+
+_FACES = {
+    NutsFitted: NutsFit,
+    PosteriorFitted: BayesFit,
+    LikelihoodFitted: LikelihoodFit,
+    Fitted: Fit,
+}
+
+
+def face_of(model: Any, fitted: Fitted) -> Fit:
+    return next(face for kind, face in _FACES.items() if isinstance(fitted, kind))(model, fitted)
+
+
+def fitted_of(fit: Any, function: str) -> Fitted:
+    """The way in for analyses."""
+    if not isinstance(fit, Fit):
+        raise InputError(f"{function} needs the result of model.fit(), not a {type(fit).__name__}.")
+    return fit._fitted  # noqa: SLF001

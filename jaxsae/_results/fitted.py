@@ -1,0 +1,142 @@
+"""A fit as analyses see it: a specification, how it was fitted, and the arrays that came of it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsae._errors import InputError
+from jaxsae._inference.mixture import Support
+from jaxsae._inference.procedures import Procedure, Refit
+from jaxsae._inference.refits import Sample, World, world_of
+from jaxsae._results.figures import Figures
+from jaxsae._results.original_scale import Scale, transformed_scale
+from jaxsae._results.specification import Specification
+from jaxsae._tables import AreaTable, Subject, read_subject
+from jaxsae._tables.transforms import Transform
+from jaxsae.core._compile import compiled
+from jaxsae.core._engines.engine import Engine
+from jaxsae.core._targets import CELLS, Target
+
+
+class FitOptions(NamedTuple):
+    """The arguments of `Model.fit`."""
+
+    method: str
+    level: float = 0.95
+    information: str | None = None
+    prior_scale: float | None = None
+    priors: Mapping[str, Any] | None = None
+    chains: int = 4
+    draws: int = 1000
+    warmup: int = 500
+    target_accept: float = 0.85
+    seed: int = 0
+
+
+class State(NamedTuple):
+    """All that fitting computes. These names, and those of the arrays, are in saved files."""
+
+    theta: np.ndarray
+    converged: bool
+    loglik: float
+    cells: Figures  # the columns of `estimates`, (m, T), on the model's scale
+    coefficients: Figures
+    parameters: Figures
+    details: Figures  # what else the method needs to predict another target
+    notes: tuple[str, ...]
+    original: Figures  # under a transform: `estimate` and `mse` on the data's scale
+
+
+@compiled(static=0, once=True)
+def world_at(engine: Engine, procedure: Procedure, fit: Refit, target: Target) -> World:
+    return world_of(Sample(engine, procedure, engine.hint(fit.theta), target, fit))
+
+
+@compiled(static=0, once=True)
+def _lost_variance(engine: Engine, theta: Any) -> Any:
+    return engine.lost_variance(theta)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Each way of fitting has a subclass, which makes the state and predicts from it."""
+
+    spec: Specification
+    options: FitOptions
+    procedure: Procedure
+    state: State
+
+    @classmethod
+    def solve(
+        cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
+    ) -> State:
+        raise NotImplementedError
+
+    def figures(self, target: Target) -> Figures:
+        """The columns of `estimates` for a target on the model's scale."""
+        raise NotImplementedError
+
+    def facts(self) -> dict[str, str]:
+        """What the summary says about this way of fitting."""
+        raise NotImplementedError
+
+    @property
+    def support(self) -> Support | None:
+        """The posterior of theta, if this is one."""
+        return None
+
+    def original_moments(self, transform: Transform) -> Figures:
+        """For a normal error on the model's scale."""
+        centre, mse = self.state.cells["estimate"], self.state.cells["mse"]
+        estimate = transform.mean(centre, self.lost_variance())
+        return {"estimate": estimate, "mse": transform.squared_error(estimate, centre, mse)}
+
+    def lost_variance(self) -> np.ndarray:
+        return _lost_variance(self.engine, self.theta)
+
+    @property
+    def table(self) -> AreaTable:
+        return self.spec.table
+
+    @property
+    def engine(self) -> Engine:
+        return self.spec.engine
+
+    @property
+    def theta(self) -> Any:
+        return self.state.theta
+
+    @cached_property
+    def scale(self) -> Scale:
+        cells, transform = self.state.cells, self.table.transform
+        if transform is None:
+            return Scale(cells["estimate"], cells["mse"], 1.0)
+        return transformed_scale(transform, cells, self.options.level, **self.state.original)
+
+    def subject(self, contrast: Mapping[Any, float] | None) -> Subject:
+        return read_subject(self.table.as_given, contrast)
+
+    def published(self, target: Target = CELLS) -> Figures:
+        """The columns of `estimates` on the data's scale."""
+        own = (
+            self.state.cells
+            if target.weights is None
+            else self.figures(self.scale.linearise(target))
+        )
+        return self.scale.publish(own, target)
+
+    @property
+    def refit(self) -> Refit:
+        departure = self.state.cells["estimate"] - self.engine.baseline
+        return Refit(np.bool_(self.state.converged), self.theta, departure, self.support)
+
+    def world(self, target: Target = CELLS) -> World:
+        self.require_plug_in("A bootstrap")
+        return world_at(self.engine, self.procedure, self.refit, self.scale.linearise(target))
+
+    def require_plug_in(self, what: str) -> None:
+        if not np.isfinite(self.state.parameters["estimate"]).all():
+            raise InputError(f"{what} needs the posterior mean of sigma2_v. Fit with prior_scale=.")

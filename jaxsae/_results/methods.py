@@ -1,0 +1,173 @@
+"""The one table of fitting methods: what each needs of a model, and what carries it out."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsae._errors import InputError, warn
+from jaxsae._inference.capabilities import Capability
+from jaxsae._inference.priors import Prior, make_prior
+from jaxsae._inference.procedures import (
+    Eblup,
+    EstimatingEquations,
+    HierarchicalBayes,
+    Procedure,
+    ShortChain,
+)
+from jaxsae._results import safeguards
+from jaxsae._results.fitted import FitOptions, Fitted
+from jaxsae._results.nuts_fit import NutsFitted
+from jaxsae._results.point_fit import JackknifeFitted, LikelihoodFitted
+from jaxsae._results.posterior_fit import PosteriorFitted
+from jaxsae._results.quadrature_fit import QuadratureFitted
+from jaxsae._results.specification import Specification
+from jaxsae._tables.exact import describe_exact
+from jaxsae._tables.messages import (
+    is_number,
+    require_choice,
+    require_count,
+    require_level,
+    require_seed,
+)
+from jaxsae.core._search.estimators import Estimator, choose_estimator
+
+
+def _eblup(spec: Specification, options: FitOptions) -> Procedure:
+    plain = Capability.ONE_VARIANCE in spec.capabilities
+    estimator = choose_estimator(options.method, options.information, fay_herriot=plain)
+    if spec.spare < estimator.spare:
+        raise InputError("Adjusted REML needs three more sampled areas than coefficients.")
+    return Eblup(estimator)
+
+
+def _prior(spec: Specification, options: FitOptions) -> Prior:
+    flat = Capability.ONE_VARIANCE in spec.capabilities
+    prior = make_prior(spec.effects, options.prior_scale, options.priors, flat=flat)
+    if prior.flat and not prior.overrides and spec.spare <= 2:
+        coefficients = len(spec.table.terms)
+        raise InputError(
+            f"With a flat prior on sigma2_v the posterior is improper: {coefficients} "
+            f"coefficient(s) need more than {coefficients + 2} sampled areas, and there are "
+            f"{spec.observations}. Use fewer covariates, or a proper prior through prior_scale= or "
+            "priors=."
+        )
+    return prior
+
+
+class Method(NamedTuple):
+    name: str
+    needs: tuple[Capability, ...]
+    fitted: type[Fitted]
+    procedure: Callable[[Specification, FitOptions], Procedure]
+
+    @property
+    def is_bayesian(self) -> bool:
+        return issubclass(self.fitted, PosteriorFitted)
+
+
+_ANY = (Capability.LIKELIHOOD,)
+_FAY_HERRIOT = Capability.LIKELIHOOD, Capability.ONE_VARIANCE
+_METHODS = (
+    Method("reml", _ANY, LikelihoodFitted, _eblup),
+    Method("ml", _ANY, LikelihoodFitted, _eblup),
+    Method("moment", _FAY_HERRIOT, LikelihoodFitted, _eblup),
+    Method(
+        "moment",
+        (Capability.NOISY_COVARIATES,),
+        JackknifeFitted,
+        lambda *_: EstimatingEquations(Estimator(restricted=False)),
+    ),
+    Method("prasad_rao", _FAY_HERRIOT, LikelihoodFitted, _eblup),
+    Method("adjusted_reml", _FAY_HERRIOT, LikelihoodFitted, _eblup),
+    Method("hb", _FAY_HERRIOT, QuadratureFitted, lambda *given: HierarchicalBayes(_prior(*given))),
+    Method("nuts", _ANY, NutsFitted, lambda *given: ShortChain(_prior(*given))),
+)
+BAYESIAN_METHODS = tuple(it.name for it in _METHODS if it.is_bayesian)
+
+
+def methods_of(spec: Specification) -> dict[str, Method]:
+    return {it.name: it for it in _METHODS if spec.capabilities.issuperset(it.needs)}
+
+
+def choose_method(spec: Specification, name: str) -> Method:
+    available = methods_of(spec)
+    try:
+        require_choice("method", name, available)
+    except InputError as error:
+        lacking = [
+            need
+            for it in _METHODS
+            if it.name == name
+            for need in it.needs
+            if need not in spec.capabilities
+        ]
+        raise InputError(
+            f"{error} That needs {lacking[0].value}." if lacking else str(error)
+        ) from None
+    return available[name]
+
+
+def nearest_method(spec: Specification, name: str) -> str:
+    """A posterior is sampled where it cannot be integrated."""
+    return "nuts" if name == "hb" and name not in methods_of(spec) else name
+
+
+def read_prior_scale(scale: Any, methods: Sequence[str]) -> float | None:
+    if scale is None:
+        return None
+    if not any(name in BAYESIAN_METHODS for name in methods):
+        raise InputError('prior_scale= needs the method "hb" or "nuts".')
+    if not is_number(scale) or not 0 < scale < np.inf:
+        raise InputError(f"prior_scale must be a positive number, not {scale!r}.")
+    return float(scale)
+
+
+def procedure_of(spec: Specification, method: str, prior_scale: float | None = None) -> Procedure:
+    """A method as replicates apply it."""
+    return choose_method(spec, method).procedure(spec, FitOptions(method, prior_scale=prior_scale))
+
+
+def _checked(method: Method, given: FitOptions) -> FitOptions:
+    """Without the options that the method does not use."""
+    name, level = method.name, require_level(given.level)
+    if given.information is not None and method.fitted is not LikelihoodFitted:
+        raise InputError(f"information= applies to 'reml' and 'ml', not to {name!r}.")
+    if not method.is_bayesian:
+        if given.prior_scale is not None or given.priors is not None:
+            raise InputError(f'A prior needs method="hb" or method="nuts", not {name!r}.')
+        return FitOptions(name, level, given.information)
+    prior = read_prior_scale(given.prior_scale, [name]), given.priors
+    shape = require_count("chains", given.chains, 1), require_count("draws", given.draws, 10)
+    options = FitOptions(name, level, None, *prior, *shape, seed=require_seed(given.seed))
+    if method.fitted is not NutsFitted:
+        return options
+    accept = require_level(given.target_accept, "target_accept")
+    return options._replace(warmup=require_count("warmup", given.warmup, 1), target_accept=accept)
+
+
+def fit_specification(
+    spec: Specification, options: FitOptions, progress: bool | None = None
+) -> Fitted:
+    """Fit, go back to the data's scale, and warn of all that deserves attention."""
+    method, table = choose_method(spec, options.method), spec.table
+    options = _checked(method, options)
+    safeguards.require_bounded_likelihood(table)
+    procedure = method.procedure(spec, options)
+    state = method.fitted.solve(spec, options, procedure, progress)
+    fitted = method.fitted(spec, options, procedure, state)
+    if table.transform is not None:
+        state = state._replace(original=fitted.original_moments(table.transform))
+    wide = safeguards.find_wide(table.as_given, (state.original or state.cells)["mse"])
+    notes = [*state.notes, *spec.extrapolation_notes(wide), *safeguards.pull_notes(table)]
+    wide &= ~np.isinf(state.cells["mse"])  # the method has said why
+    notes += safeguards.collapse_notes(table, state.cells["mse"]) + safeguards.width_notes(
+        table, wide
+    )
+    for note in notes:
+        warn(note)
+    if table.exact.any():  # the model has already warned of these
+        rows = table.rows(table.exact) == 1, table.rows(table.as_given.direct), table.keys
+        notes.append(describe_exact(*rows))
+    return replace(fitted, state=state._replace(notes=tuple(notes)))

@@ -1,0 +1,83 @@
+"""From results on the scale of the model to the scale on which the data were given."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxsae._results.figures import Figures, estimate_columns
+from jaxsae._tables.transforms import Transform
+from jaxsae.core._targets import CELLS, Target
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A fit's (m, T) estimates and MSEs as published. Without a transform nothing changes."""
+
+    estimate: np.ndarray
+    mse: np.ndarray
+    slopes: Any  # a published error for each unit of error on the model's scale
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def linearise(self, target: Target) -> Target:
+        """The target on the model's scale that has the error of this published one."""
+        return target
+
+    def error(self, mse: np.ndarray, target: Target = CELLS) -> np.ndarray:
+        """The published MSE, from that of the cells or of the linearised contrast."""
+        return mse
+
+    def end(self, end: np.ndarray, target: Target = CELLS) -> np.ndarray:
+        """The same for an end of an interval."""
+        return end
+
+    def publish(self, columns: Figures, target: Target = CELLS) -> Figures:
+        return columns
+
+
+@dataclass(frozen=True)
+class _Transformed(Scale):
+    transform: Transform
+    centre: np.ndarray
+    level: float
+
+    def inverse(self, values: np.ndarray) -> np.ndarray:
+        return self.transform.inverse(values)
+
+    def linearise(self, target: Target) -> Target:
+        if target.weights is None:
+            return target
+        return target._replace(weights=target.weights * self.slopes[:, None])
+
+    def error(self, mse: np.ndarray, target: Target = CELLS) -> np.ndarray:
+        return self.slopes**2 * mse if target.weights is None else mse
+
+    def end(self, end: np.ndarray, target: Target = CELLS) -> np.ndarray:
+        if target.weights is None:
+            return self.inverse(end)
+        weights, shift = target.weights, target.of(self.estimate - self.slopes * self.centre)
+        ends = self.inverse(np.array([-np.inf, np.inf]))
+        extremes = [np.where(weights == 0, 0, it) * weights for it in ends]
+        low, high = (target.added_up(it(extremes, axis=0).sum(-1)) for it in (np.min, np.max))
+        return np.clip(end + shift, low, high)
+
+    def publish(self, columns: Figures, target: Target = CELLS) -> Figures:
+        mse = self.error(columns["mse"], target)
+        published = estimate_columns(target.of(self.estimate), mse, self.level)
+        published |= {name: self.end(columns[name], target) for name in ("lower", "upper")}
+        parts = {name: part for name, part in columns.items() if name not in published}
+        published |= {name: self.error(part, target) for name, part in parts.items()}
+        if target.weights is None:
+            published |= {"transformed": columns["estimate"], "transformed_mse": columns["mse"]}
+        return published
+
+
+def transformed_scale(
+    transform: Transform, columns: Figures, level: float, estimate: np.ndarray, mse: np.ndarray
+) -> Scale:
+    """From the model's `columns`, and their `estimate` and `mse` on the original scale."""
+    usable = (columns["mse"] > 0) & np.isfinite(columns["mse"])
+    slopes = np.sqrt(np.divide(mse, columns["mse"], out=np.ones_like(mse), where=usable))
+    return _Transformed(estimate, mse, slopes, transform, columns["estimate"], level)

@@ -1,0 +1,93 @@
+"""The posterior of a single variance, free of Monte Carlo error."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxsae._errors import InputError
+from jaxsae._inference.priors import Prior
+from jaxsae._inference.quadrature import PRECISE, Rule, integrate, thetas_at
+from jaxsae._results.figures import Figures
+from jaxsae._results.fitted import FitOptions, State
+from jaxsae._results.posterior_fit import PosteriorFitted, summarised
+from jaxsae._results.specification import Specification
+from jaxsae.core._compile import compiled
+
+# With this many areas the posterior has no heavy tail, and half the nodes are as precise.
+_MANY_AREAS = 5000
+_SUBDIVISIONS = 64
+
+_integrate = compiled(static=1, once=True)(integrate)
+_thetas_at = compiled(static=0, once=True)(thetas_at)
+
+
+def _quantiles(spec: Specification, prior: Prior, nodes: Figures, shares: np.ndarray) -> np.ndarray:
+    """Of sigma2_v, from a spline through the log density at the nodes."""
+    from scipy.integrate import cumulative_simpson
+    from scipy.interpolate import CubicSpline
+
+    x, below = nodes["x"], float(nodes["weights"][0])
+    log_density = np.maximum(nodes["log_density"] - nodes["log_density"].max(), -10 * PRECISE.depth)
+    fine = np.interp(np.linspace(0, len(x) - 1, len(x) * _SUBDIVISIONS), range(len(x)), x)
+    mass = cumulative_simpson(np.exp(CubicSpline(x, log_density)(fine)), x=fine, initial=0)
+    levels, first = np.unique(below + (1 - below) * mass / mass[-1], return_index=True)
+    return np.asarray(_thetas_at(prior, spec.engine, np.interp(shares, levels, fine[first])))
+
+
+class QuadratureFitted(PosteriorFitted):
+    @classmethod
+    def solve(
+        cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
+    ) -> State:
+        rule = Rule(64, PRECISE.depth) if spec.observations > _MANY_AREAS else PRECISE
+        found = _integrate(rule, procedure.prior, spec.engine)
+        moments, (thetas, weights) = int(found.finite_moments), found.support
+        if moments < 0 or not np.isfinite(weights).all():
+            raise InputError(
+                "The posterior of sigma2_v is improper, or lies absurdly far from the scale of the "
+                "data. Choose a proper prior in the squared unit of the direct estimates."
+            )
+        if moments == 0 and spec.table.transform is not None:
+            raise InputError(
+                "With so few areas, transform= needs a proper prior: give prior_scale=."
+            )
+        state = summarised(spec, found.support, options.level, has_mean=moments > 0)
+        nodes = state.details | {
+            "x": np.asarray(found.x),
+            "log_density": np.asarray(found.log_density),
+        }
+        tails = np.array([1 - options.level, 1 + options.level]) / 2
+        lower, upper = _quantiles(spec, procedure.prior, nodes, tails)
+        parameters = {
+            "estimate": np.where(moments > 0, state.theta, np.inf),
+            "se": np.where(moments > 1, np.sqrt(weights @ (thetas - state.theta) ** 2), np.inf),
+            "lower": lower,
+            "upper": upper,
+        }
+        notes = []
+        if not found.resolved:
+            notes.append("The quadrature did not resolve the posterior. Do not rely on it.")
+        if moments == 0:
+            notes.append(
+                "With so few areas sigma2_v has no posterior mean, and the coefficients and any "
+                "unsampled area have infinite variance. Their intervals and the sampled areas are "
+                "sound. A proper prior through prior_scale= would cure it."
+            )
+        converged = bool(found.resolved)
+        return state._replace(
+            converged=converged, parameters=parameters, details=nodes, notes=tuple(notes)
+        )
+
+    @cached_property
+    def theta_draws(self) -> np.ndarray:
+        shape = self.options.chains, self.options.draws
+        uniform = np.random.default_rng([self.options.seed, 1]).random(shape).ravel()
+        return _quantiles(self.spec, self.procedure.prior, self.state.details, uniform).reshape(
+            *shape, 1
+        )
+
+    def facts(self) -> dict[str, str]:
+        prior = self.procedure.prior
+        default = "flat" if prior.flat else "half-Cauchy on its root"
+        return {"Prior of sigma2_v": "your own" if prior.overrides else default}

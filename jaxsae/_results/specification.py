@@ -1,0 +1,163 @@
+"""A model as fits and analyses see it: a table of arrays, its effects, and what it can do."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxsae._errors import InputError
+from jaxsae._inference.capabilities import Capability
+from jaxsae._tables import AreaTable
+from jaxsae._tables.noisy_covariates import NoisyColumns
+from jaxsae.core._compile import compiled
+from jaxsae.core._data import AreaData, CovariateNoise
+from jaxsae.core._effects.effects import Effects, labels, layout
+from jaxsae.core._effects.structures import is_fay_herriot
+from jaxsae.core._engines.engine import Engine
+from jaxsae.core._engines.measurement_error import build_engine
+
+built_engine = compiled(static=1, once=True)(build_engine)
+
+
+class Specification:
+    """Each named model has a subclass. `structure` is all that it needs beside the table."""
+
+    kind: ClassVar[str]  # its name in saved files
+    title: str
+    effects: Effects
+    noisy: NoisyColumns | None = None
+    noise: CovariateNoise | None = None
+    default_method: ClassVar[str] = "reml"
+    # How `select` treats the model.
+    selection_method: ClassVar[str | None] = None
+    takes_editions: ClassVar[bool] = False
+    has_structures: ClassVar[bool] = False
+
+    def __init__(self, name: str, table: AreaTable, **structure: Any) -> None:
+        self.name, self.table, self.structure = name, table, structure
+        self.used_columns = [it for it in table.source.names if it in table.source.asked_for]
+        self.set_up(**structure)
+
+    def set_up(self, *args: Any, **structure: Any) -> None:
+        """Set `effects`, and anything else that follows from the structure."""
+        raise NotImplementedError
+
+    @classmethod
+    def for_selection(cls, options: dict[str, Any]) -> dict[str, Any]:
+        """The constructor's options, fit for formulas that hold only some of the candidates."""
+        return options
+
+    def saved_structure(self, theta: np.ndarray) -> dict[str, Any]:
+        """As JSON and arrays."""
+        return self.structure
+
+    @classmethod
+    def loaded_structure(cls, saved: dict[str, Any], effects: Any) -> dict[str, Any]:
+        if effects is not None:
+            raise InputError("effects= is only for a saved AreaModel; this model has its own.")
+        return saved
+
+    @cached_property
+    def capabilities(self) -> set[Capability]:
+        plain = is_fay_herriot(self.effects, self.table.direct.shape[1])
+        return {Capability.LIKELIHOOD, *[Capability.ONE_VARIANCE] * plain}
+
+    def require(self, capability: Capability, what: str) -> None:
+        if capability not in self.capabilities:
+            raise InputError(f"{what} is not for {self.name}: it needs {capability.value}.")
+
+    @cached_property
+    def engine(self) -> Engine:
+        return self.engine_for(self.table.direct)
+
+    def engine_for(self, direct: np.ndarray) -> Engine:
+        data = AreaData(direct, self.table.covariates, self.table.sampling, self.times)
+        return built_engine(self.effects, data, self.table.offset, self.noise)
+
+    @property
+    def scalar_engine(self) -> Engine:
+        """With `Capability.ONE_VARIANCE`: the engine with one cell an area."""
+        return self.engine
+
+    @property
+    def times(self) -> np.ndarray:
+        """What the covariance function gets: time since the first period, or else the cells."""
+        if self.table.time is None:
+            return np.arange(self.table.direct.shape[1], dtype=float)
+        return self.table.grid.elapsed
+
+    @property
+    def observations(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.table.direct)))
+
+    @property
+    def spare(self) -> int:
+        """How many more direct estimates there are than coefficients."""
+        return self.observations - len(self.table.terms)
+
+    @property
+    def parameter_labels(self) -> pd.Index:
+        outcomes: Any = self.table.outcomes
+        names = [
+            f"{name}[{', '.join(str(outcomes[it]) for it in about)}]" if about else name
+            for name, about in labels(self.effects)
+        ]
+        return pd.Index(names, name="parameter")
+
+    def facts(self) -> dict[str, str]:
+        table = self.table
+        usable, rows = int(table.present.sum()), len(table.keys)
+        counts = [f"{self.observations:,} with a direct estimate"]
+        if usable > self.observations:
+            counts.append(f"{usable - self.observations:,} predicted without one")
+        if rows > usable:
+            counts.append(f"{rows - usable:,} excluded for a missing covariate")
+        axes = {"Areas": table.areas, "Times": table.times, "Outcomes": table.outcomes}
+        sizes = {name: f"{len(axis):,}" for name, axis in axes.items() if axis is not None}
+        if table.grid.step != 1:
+            sizes["Time step"] = table.grid.step_in_words
+        return {
+            "Formula": table.formula,
+            **({} if table.transform is None else {"Scale": table.transform.name}),
+            **sizes,
+            "Rows": ", ".join(counts),
+        }
+
+    def require_valid(self, theta: np.ndarray) -> None:
+        """Refuse estimates at which the covariance function misbehaves. Named models never do."""
+
+    def extrapolation_notes(self, wide: np.ndarray) -> list[str]:
+        """What predictions assume beyond the data. `wide` marks the cells with a huge MSE."""
+        return []
+
+    def sign_notes(self, ambiguous: np.ndarray) -> list[str]:
+        """`ambiguous` marks the entries of theta that fit as well with the other sign."""
+        return [
+            f"The data do not identify the sign of {name}, as when estimates are always an even "
+            "number of steps apart. The positive is taken; predictions between them rest on it."
+            for name, _, place in layout(self.effects)
+            if ambiguous[place].any()
+        ]
+
+    def parameter_notes(self, parameters: Mapping[str, np.ndarray]) -> list[str]:
+        """For estimates of which some are on a boundary or not identified."""
+        notes, names, identified = [], self.parameter_labels, parameters["identified"]
+        if (bound := parameters["on_boundary"] & identified).any():
+            pairs = zip(names[bound], parameters["estimate"][bound], strict=True)
+            values = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
+            notes.append(
+                f"An estimate lies on the boundary of its range ({values}). The fit is valid, but "
+                "the second-order MSE is rougher there, and so are the parameters' standard errors."
+            )
+        if not identified.all():
+            notes.append(
+                f"The data do not identify {', '.join(names[~identified])}: other values fit "
+                "equally well, so any correlation is put as near zero as they allow. Those "
+                "standard errors mean nothing, and rows without an estimate may rest on the choice."
+            )
+        return notes
+
+    def __repr__(self) -> str:
+        return f"{self.name}({self.table.formula!r}, {len(self.table.areas):,} areas)"

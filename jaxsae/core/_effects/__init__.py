@@ -1,0 +1,1 @@
+"""How random effects covary, and the parameters of that."""

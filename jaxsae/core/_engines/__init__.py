@@ -1,0 +1,1 @@
+"""Models as pure functions, behind the one interface that analyses use."""

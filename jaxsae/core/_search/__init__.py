@@ -1,0 +1,1 @@
+"""Estimating the variance parameters: the one optimiser and its starts."""

@@ -1,0 +1,220 @@
+"""The global search for theta: which starts Newton's method gets, and derivatives of the result."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsae.core._effects.effects import count_entries, kinds_of
+from jaxsae.core._effects.kinds import Bounded
+from jaxsae.core._likelihood import derivatives, terms_at
+from jaxsae.core._linalg import eigh, outer, pseudo_inverse
+from jaxsae.core._problem import Problem
+from jaxsae.core._search.dips import dips, offset
+from jaxsae.core._search.estimators import Estimator
+from jaxsae.core._search.identification import settle
+from jaxsae.core._search.newton import (
+    Bounds,
+    Minimum,
+    Objective,
+    Status,
+    minimise,
+    minimise_in_batch,
+    unevaluated,
+)
+from jaxsae.core._search.rescue import rescue
+from jaxsae.core._search.tabulated import Tabulated, tabulate
+from jaxsae.core._search.trail import Trail, empty_trail
+
+_TOLERANCE = 1e-8
+# This much deviance is at most 0.003 standard errors, far below Monte Carlo error.
+_REPLICATE_TOLERANCE = 1e-5
+# A later start replaces an earlier one only if it is better by more than rounding.
+_IMPROVEMENT = 1e-7
+# Curvatures of the deviance in search coordinates: 4 is a standard error of 0.7 of a step.
+_SHARP, _FLAT = 4.0, 1e-3
+_WEAK_REPLICATE_STARTS = 3
+# Areas times cells cubed, over all starts. Large data get fewer starts, and seldom need many.
+_BUDGET = 7_000_000
+# From here on, a precise start is worth compiling to spare a replicate one pass over the areas.
+_MANY_AREAS = 100
+
+Descent = Callable[[Objective, Array, Bounds, float], Minimum]
+
+
+class Estimate(NamedTuple):
+    theta: Array
+    status: Array
+    starts: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+
+class Hint(NamedTuple):
+    """What the replicates of one design share: a nearby theta, and the likelihood on the grid."""
+
+    theta: Array
+    profile: Tabulated | None
+
+
+def hint_for(problem: Problem, theta: Array) -> Hint:
+    grid = jax.vmap(problem.space.theta)(problem.space.starts)
+    return Hint(theta, tabulate(problem, grid) if len(theta) == 1 else None)
+
+
+def objective_at(estimator: Estimator, problem: Problem, coordinates: Array) -> Array:
+    theta = problem.space.theta(coordinates)
+    return estimator.objective(problem, theta, terms_at(problem, theta))
+
+
+def _grid_values(estimator: Estimator, problem: Problem, profile: Tabulated | None) -> Array:
+    grid = problem.space.starts
+    if profile is None:
+        values = lax.map(partial(objective_at, estimator, problem), grid)
+    else:
+        thetas = jax.vmap(problem.space.theta)(grid)
+        values = jax.vmap(partial(estimator.objective, problem))(thetas, profile.terms(problem.y))
+    return jnp.where(jnp.isnan(values), jnp.inf, values)
+
+
+def _tolerance(hint: Hint | None) -> float:
+    return _TOLERANCE if hint is None else _REPLICATE_TOLERANCE
+
+
+def _better(new: Minimum, old: Minimum) -> Minimum:
+    """Lower wins, except that convergence is worth a sliver of deviance."""
+
+    def score(minimum: Minimum) -> Array:
+        return minimum.value + jnp.where(minimum.status == Status.CONVERGED, 0, 1e-4)
+
+    wins = (score(new) < score(old) - _IMPROVEMENT) | jnp.isinf(old.value)
+    return jax.tree.map(partial(jnp.where, wins), new, old)
+
+
+def _weakest_curvature(minimum: Minimum, bounds: Bounds) -> Array:
+    """How firmly the data pin down the minimum. On a bound, the slope holds a coordinate too."""
+    held = (minimum.point <= bounds[0]) | (minimum.point >= bounds[1])
+    resistance = jnp.diag(2 * jnp.abs(minimum.gradient) * held)
+    return eigh(minimum.hessian * outer(~held) + resistance)[0].min()
+
+
+def _is_linear(problem: Problem) -> bool:
+    kinds = kinds_of(problem.effects).values()
+    return not any(isinstance(kind, Bounded) and kind.size for kind in kinds)
+
+
+def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> Array:
+    """Further modes arise where the likelihood is flat, so flatness decides when to stop."""
+    available = len(problem.space.starts)
+    affordable = np.clip(_BUDGET // (problem.y.size * problem.y.shape[1] ** 2), 6, available)
+    if replicate:
+        sharp, weak, flat = (1, 1, 1) if _is_linear(problem) else (1, _WEAK_REPLICATE_STARTS, 12)
+    else:
+        sharp, weak, flat = 4, affordable, available
+    curvature = _weakest_curvature(best, problem.space.bounds)
+    needed = jnp.where(
+        curvature > (_SHARP if replicate else 6 * _SHARP),
+        sharp,
+        jnp.where(curvature > _FLAT, weak, flat),
+    )
+    return jnp.where(best.status == Status.CONVERGED, needed, flat + 3)
+
+
+def _search_grid(
+    estimator: Estimator, problem: Problem, hint: Hint | None, descent: Descent
+) -> tuple[Minimum, Array]:
+    """For one parameter: the best minimum from every dip of a grid, and how many there were."""
+    grid, profile = problem.space.starts, None if hint is None else hint.profile
+    values = _grid_values(estimator, problem, profile)
+    objective = partial(objective_at, estimator, problem)
+    precise = profile is not None and len(problem.y) >= _MANY_AREAS
+
+    def descend(state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
+        best, pending, tried = state
+        index = pending.argmax()
+        start = grid[index] + (grid[1] - grid[0]) * offset(values, index, precise=precise)
+        found = descent(objective, start, problem.space.bounds, _tolerance(hint))
+        return _better(found, best), pending & (jnp.arange(len(grid)) > index), tried + 1
+
+    pending = dips(values, spike_at_zero=None if estimator.restricted else problem.has_exact_cell)
+    first = unevaluated(grid[0]), pending, jnp.int32(0)
+    best, _, tried = lax.while_loop(lambda state: state[1].any() | (state[2] == 0), descend, first)
+    return best, tried
+
+
+class _Progress(NamedTuple):
+    best: Minimum
+    tried: Array
+    needed: Array
+    trail: Trail | None
+
+
+def _search_space(
+    estimator: Estimator, problem: Problem, hint: Hint | None, descent: Descent
+) -> tuple[Minimum, Array]:
+    """For more parameters: the best minimum from a queue of starts, and how many were tried."""
+    space, objective = problem.space, Partial(partial(objective_at, estimator), problem)
+    starts = (
+        space.starts if hint is None else jnp.vstack([space.coordinates(hint.theta), space.starts])
+    )
+    batched = hint is not None and descent is minimise
+
+    def descend(state: _Progress) -> _Progress:
+        task = objective, starts[state.tried], space.bounds, _tolerance(hint)
+        if batched:
+            found, trail = minimise_in_batch(*task, state.trail, state.tried < state.needed)
+        else:
+            found, trail = descent(*task), None
+        best = _better(found, state.best)
+        needed = jnp.minimum(_starts_needed(problem, best, replicate=hint is not None), len(starts))
+        if trail is not None:
+            # Where the likelihood is flat, paths that have met can still part.
+            trail = trail.forgotten(needed > _WEAK_REPLICATE_STARTS)
+        return _Progress(best, state.tried + 1, needed.astype(jnp.int32), trail)
+
+    trail = empty_trail(starts.shape[1]) if batched and not _is_linear(problem) else None
+    first = _Progress(unevaluated(starts[0]), jnp.int32(0), jnp.int32(1), trail)
+    return lax.while_loop(lambda state: state.tried < state.needed, descend, first)[:2]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stationary(estimator: Estimator, problem: Problem, point: Array) -> Array:
+    """`point`, with the derivative that it has as a minimiser (the implicit function theorem)."""
+    return point
+
+
+@_stationary.defjvp
+def _stationary_jvp(
+    estimator: Estimator, primals: tuple[Problem, Array], tangents: tuple[Problem, Array]
+) -> tuple[Array, Array]:
+    problem, point = primals[0], _stationary(estimator, *primals)
+    lower, upper = problem.space.bounds
+    hessian = derivatives(partial(objective_at, estimator, problem), point)[2]
+    gradient = jax.grad(partial(objective_at, estimator), argnums=1)
+    _, change = jax.jvp(lambda moved: gradient(moved, point), (problem,), (tangents[0],))
+    return point, -pseudo_inverse(hessian * outer((point > lower) & (point < upper))) @ change
+
+
+def estimate(
+    estimator: Estimator, problem: Problem, hint: Hint | None = None, *, fallback: bool = False
+) -> Estimate:
+    """Estimate theta. Replicates pass a `hint`, which makes the search cheaper.
+
+    `fallback` descends by L-BFGS. It is a separate program, compiled only when a search has failed.
+    """
+    if (theta := estimator.closed_form(problem)) is not None:
+        status = jnp.where(jnp.isfinite(theta).all(), Status.CONVERGED, Status.NOT_FINITE)
+        return Estimate(theta, status, jnp.int32(0))
+    constant, hint = lax.stop_gradient((problem, hint))
+    search = _search_grid if count_entries(problem.effects) == 1 else _search_space
+    best, starts = search(estimator, constant, hint, rescue if fallback else minimise)
+    theta = settle(problem, problem.space.theta(_stationary(estimator, problem, best.point)))
+    theta = jnp.where(best.status == Status.NOT_FINITE, jnp.nan, theta)
+    return Estimate(theta, best.status, starts)

@@ -1,0 +1,149 @@
+"""What a solver offers. Only a solver knows the covariance G of the effects, or how to store it.
+
+V = G + R is the covariance of the direct estimates. Vectors are (m, T), with zeros in the cells
+that have no estimate, and S = I - G V^-1 is the weight that a prediction gives the regression.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
+
+from jax import Array
+
+from jaxsae.core._targets import Target
+
+
+class Moments(NamedTuple):
+    """All that a likelihood needs: log |V|, X'V^-1 X, X'V^-1 y and y'V^-1 y."""
+
+    logdet: Array
+    xx: Array
+    xy: Array
+    yy: Array
+
+
+class ParameterError(NamedTuple):
+    """The asymptotic covariance and bias of an estimator of theta; None for no bias."""
+
+    covariance: Array
+    bias: Array | None
+    unidentified: Array
+
+
+class MSE(NamedTuple):
+    """An estimated mean squared error: total = g1 + g2 + 2 g3 - bias' grad g1.
+
+    Attributes:
+        total: The estimate. The bias term is left out wherever it would make this negative.
+        g1: The error that remains when all parameters are known.
+        g2: The part due to estimating the coefficients.
+        g3: The part due to estimating the variance parameters.
+    """
+
+    total: Array
+    g1: Array
+    g2: Array
+    g3: Array
+
+
+class Residuals(NamedTuple):
+    """By cell, with P = V^-1 - V^-1 X Q X' V^-1."""
+
+    scores: Array  # P y
+    variances: Array  # of the scores
+    precision: Array  # the diagonal of V^-1
+    effects: Array  # G P y
+    effect_variances: Array
+    leverage: Array  # the weight of a direct estimate in its own regression value
+    shrinkage: Array  # the diagonal of S
+    free: Array  # observed, and not fitted exactly
+
+
+class Factor(Protocol):
+    """V at one theta. X is the design of every cell, and Q the coefficients' covariance."""
+
+    def moments(self, y: Array) -> Moments: ...
+
+    def solve(self, y: Array) -> Array:
+        """V^-1 y."""
+
+    def effects_given(self, y: Array) -> Array:
+        """G V^-1 y, for every cell."""
+
+    def variances(self) -> Array:
+        """The diagonal of V."""
+
+    def known_error(self, target: Target) -> Array:
+        """g1."""
+
+    def coefficient_error(self, X: Array, Q: Array, target: Target) -> Array:
+        """g2."""
+
+    def lost_variance(self, X: Array, Q: Array) -> Array:
+        """The variance of each true value, less that of its predictor."""
+
+    def residuals(self, y: Array, Q: Array) -> Residuals:
+        """`y` is what the regression leaves."""
+
+    def is_valid(self) -> Array:
+        """Whether G is positive semi-definite."""
+
+    def roots(self) -> tuple[Array, Array, Array]:
+        """Square roots of V, G and R, for `Solver.coloured` and `draw_normal`."""
+
+
+class Solver(Protocol):
+    """What depends neither on theta nor on the direct estimates, so that replicates share it."""
+
+    @property
+    def observed(self) -> Array:
+        """1 or 0."""
+
+    @property
+    def design(self) -> Array:
+        """(m, T, p)."""
+
+    @property
+    def sampling_variances(self) -> Array: ...
+
+    @property
+    def nugget(self) -> Array:
+        """What keeps V invertible where a sampling variance is zero."""
+
+    @property
+    def footprint(self) -> int:
+        """Roughly the floats that one refit works on, in units of a scalar area's."""
+
+    def at(self, theta: Array, added: Array | None = None) -> Factor:
+        """With `added`, each cell's effect has that much more variance."""
+
+    def along(self, theta: Array) -> Callable[[Array], Factor]:
+        """The same for a step from theta on the tangent plane of G."""
+
+    def moments(self, theta: Array, y: Array) -> Moments:
+        """`at(theta).moments(y)`, by the way that is cheapest to differentiate in theta."""
+
+    def second_order(
+        self, theta: Array, error: ParameterError, X: Array, Q: Array, target: Target
+    ) -> MSE: ...
+
+    def g3_limit(self, theta: Array, target: Target) -> Array:
+        """The most that estimating theta can add to an error within an area."""
+
+    def fingerprint(self, theta: Array) -> Array:
+        """Numbers that determine G."""
+
+    def resolution(self, theta: Array) -> Array:
+        """For each of those: zero if the likelihood ignores it, and else one over its scale."""
+
+    def coloured(self, root: Array, standard: Array) -> Array:
+        """Effects with covariance G, from its root and independent standard values."""
+
+    def sampling_times(self, weights: Array) -> Array:
+        """R w."""
+
+    def scaled(self, factor: Array) -> Self:
+        """With R times a number."""
+
+    def without(self, area: Array) -> Self: ...
+
+    def with_design(self, design: Array) -> "Solver": ...
