@@ -80,7 +80,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--seed", type=int, default=0, help="of the synthetic data")
     arguments = options.parse_args()
-    count = 5 if arguments.quick else 300
+    count = 40 if arguments.quick else 300
     models = [bivariate] if arguments.quick else [bivariate, dynamic]
     table = pd.concat([calibrate(make, count, arguments.seed) for make in models])
     show(table, title=f"{count} synthetic data sets a model", name="calibration", out=arguments.out)

@@ -32,7 +32,7 @@ def p_values(effects: Effects, seed: int) -> pd.Series:
 
 def main() -> None:
     options = parser(__doc__).parse_args()
-    count = 20 if options.quick else 1000
+    count = 100 if options.quick else 1000
     shares = {
         name: (pd.DataFrame([p_values(effects, seed) for seed in range(count)]) <= 0.05).mean()
         for name, effects in WORLDS.items()

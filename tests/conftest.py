@@ -19,6 +19,7 @@ def pytest_configure(config):
     gc.set_threshold(100_000)  # tracing makes many objects, and the collector slows it down
     if hasattr(config, "workerinput"):
         return
+    os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
     if config.getoption("markexpr") != "smoke":
         # Most of the suite's time goes on compiling programs that then run for milliseconds.
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")

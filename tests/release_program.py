@@ -145,7 +145,7 @@ def series():
 @step
 def own_covariance_and_core():
     def covariance(parameters, times):
-        distance = jnp.abs(times[:, None] - times)
+        distance = jnp.abs(times[:, None] - times[None])
         return parameters["sigma2"] * jnp.exp(-distance / parameters["length"])
 
     kinds = {"sigma2": jaxsae.Variance(), "length": jaxsae.Interval(0.1, 50.0)}

@@ -17,7 +17,7 @@ ALTERNATING = SERIES.rows.assign(
 
 
 def stationary(times):
-    return RHO ** jnp.abs(times[:, None] - times) / (1 - RHO**2)
+    return RHO ** jnp.abs(times[:, None] - times[None]) / (1 - RHO**2)
 
 
 def rao_yu_by_roots(parameters, times):

@@ -19,7 +19,7 @@ DISTANCES = np.abs(TIMES[:, None] - TIMES)
 
 
 def decay(parameters, times):
-    correlation = jnp.exp(-jnp.abs(times[:, None] - times) / parameters["length"])
+    correlation = jnp.exp(-jnp.abs(times[:, None] - times[None]) / parameters["length"])
     return parameters["shared"] + parameters["sigma2"] * correlation
 
 

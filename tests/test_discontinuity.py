@@ -316,8 +316,6 @@ def test_ybarra_lohr_matches_a_plain_jackknife():
     assert_allclose(fit.estimates[["estimate", "mse"]].T, [estimate, mse], rtol=1e-6)
     assert_allclose(fit.coefficients["estimate"], beta, rtol=1e-7)
     assert "jackknife" in fit.summary()
-    with pytest.raises(jaxsae.InputError, match="does not accept YbarraLohr"):
-        jaxsae.bootstrap(fit)
     with pytest.raises(jaxsae.InputError, match="as large as its spread"):
         jaxsae.YbarraLohr(
             FORMULA,

@@ -119,3 +119,8 @@ def test_no_sample_of_the_schools_collapses(shared):
         table = pd.DataFrame(rows, columns=["area", "y", "se", "x"])
         with pytest.raises(jaxsae.InputError, match="one regression plane"):
             fay_herriot(table, "y ~ x").fit("hb")
+
+
+def test_zero_rates_with_a_floor_on_their_errors_are_said_to_pull_too():
+    with pytest.warns(jaxsae.JaxsaeWarning, match="a000.*pull the other estimates down"):
+        fay_herriot(rates(6, se=0.008)).fit("hb")

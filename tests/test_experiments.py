@@ -42,7 +42,10 @@ def bracketed(cells):
 def calibration(tables):
     table = tables["calibration"]
     assert len(table) == 6
-    assert number(table["in 90% interval"]).mean() > 60
+    # Over 40 data sets one share has an error of 4.7, and the mean of the six about 2.5.
+    assert number(table["in 90% interval"]).between(75, 100).all()
+    assert number(table["in 90% interval"]).mean() == pytest.approx(90, abs=6)
+    assert (number(table["uniformity p"]) > 0).all()
 
 
 @experiment(figure=True)
@@ -129,7 +132,10 @@ def repeated_survey(tables):
 @experiment()
 def size_of_tests(tables):
     rejected = tables["rejections"].set_index("model").apply(number)
-    assert rejected.loc["true, sigma2_v = 1"].mean() < 20
+    # Over 100 data sets one share has an error of 2.2, and the mean of the twelve about 1.
+    true = rejected.loc[["true, sigma2_v = 1", "true, sigma2_v = 0"]]
+    assert true.max(axis=None) <= 12
+    assert true.mean(axis=None) == pytest.approx(5, abs=2.5)
     assert rejected.loc["a missing square term", "linearity"] > 60
 
 
@@ -155,6 +161,7 @@ def test_every_script_has_a_check():
     assert {path.stem for path in ROOT.glob("experiments/*.py")} - LIBRARIES == set(EXPERIMENTS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_quick_run(name, run, request, tmp_path, capsys):
     check, data, figure = EXPERIMENTS[name]

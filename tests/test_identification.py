@@ -30,7 +30,7 @@ def biennial(rho, seed=0):
 
 
 def own_rao_yu(parameters, times):
-    lags = jnp.abs(times[:, None] - times).astype(int)
+    lags = jnp.abs(times[:, None] - times[None]).astype(int)
     powers = jnp.cumprod(jnp.append(1, jnp.full(len(times), parameters["rho"])))
     return parameters["level"] + parameters["sigma2"] * powers[lags]
 

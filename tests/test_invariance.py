@@ -18,7 +18,9 @@ NAMES = ["C", "I", "np", "log", "T", "se", "estimate", "hh.size", "Median income
 
 
 def exponential(parameters, times):
-    return parameters["sigma2"] * jnp.exp(-jnp.abs(times[:, None] - times) / parameters["length"])
+    return parameters["sigma2"] * jnp.exp(
+        -jnp.abs(times[:, None] - times[None]) / parameters["length"]
+    )
 
 
 OWN = jaxsae.Effects(exponential, {"sigma2": jaxsae.Variance(), "length": jaxsae.Interval(0.5, 50)})

@@ -1,5 +1,7 @@
 """Every public name is a promise. Change these lists only to make or break one on purpose."""
 
+import inspect
+
 import pytest
 from synthetic import areas, fay_herriot
 from typer.main import get_command
@@ -7,6 +9,7 @@ from typer.main import get_command
 import jaxsae
 from jaxsae._cli import app
 from jaxsae._cli.models import ModelName
+from jaxsae._models.model import FitKeywords
 
 EXPORTS = {
     "jaxsae": """
@@ -68,6 +71,13 @@ def flags(command):
 @pytest.mark.parametrize("module", EXPORTS)
 def test_exported_names(module):
     assert_listed(getattr(jaxsae, module, jaxsae).__all__, EXPORTS[module])
+
+
+def test_editors_see_the_keywords_of_fit():
+    assert (
+        list(FitKeywords.__annotations__)
+        == list(inspect.signature(jaxsae.Model.fit).parameters)[2:]
+    )
 
 
 def test_commands_and_flags():

@@ -13,7 +13,7 @@ from jaxsae.core._effects import structures
 from jaxsae.core._engines.gaussian import prepare
 from jaxsae.core._likelihood import derivatives, log_likelihood, terms_at
 from jaxsae.core._solvers.blocks import BlockSolver
-from jaxsae.core._solvers.shortcuts import KalmanSolver
+from jaxsae.core._solvers.shortcuts import KalmanSolver, PairSolver, ScalarSolver
 
 AREAS = 7
 
@@ -46,10 +46,10 @@ MODELS = {
 def panel(name, periods, *, correlated=False):
     """Synthetic, with gaps in time, missing cells, an unsampled area and an unsampled period."""
     rng = np.random.default_rng(0)
-    steps = np.delete(np.arange(periods + 3), [2, 5, 6])
+    steps = np.delete(np.arange(periods + 7), [2, 5, 6])[:periods]
     X = np.dstack([np.ones((AREAS, periods)), rng.normal(size=(AREAS, periods, 2))])
     y = 5 + 2 * rng.normal(size=(AREAS, 1)) + rng.normal(size=(AREAS, periods))
-    y[rng.random(y.shape) < 0.15] = y[1] = y[:, 0] = np.nan
+    y[rng.random(y.shape) < 0.15] = y[1] = y[:, : periods > 2] = np.nan
     R = rng.uniform(0.3, 2.0, y.shape)
     if correlated:
         R = np.sqrt(R[:, :, None] * R[:, None]) * 0.4 ** np.abs(steps[:, None] - steps)
@@ -70,12 +70,14 @@ def differences(function, point, step=1e-5):
 @pytest.mark.parametrize(
     ("name", "periods", "correlated", "solver"),
     [
-        ("rao_yu", 20, False, KalmanSolver),
+        pytest.param("rao_yu", 20, False, KalmanSolver, marks=pytest.mark.smoke),
         ("dynamic", 20, False, KalmanSolver),
         ("superordinate", 20, False, KalmanSolver),
         # Blocks of these sizes arrange their products in other ways than short ones.
         pytest.param("rao_yu", 10, False, BlockSolver, marks=pytest.mark.smoke),
         ("dynamic", 24, True, BlockSolver),
+        pytest.param("rao_yu", 2, True, PairSolver, marks=pytest.mark.smoke),
+        pytest.param("rao_yu", 1, False, ScalarSolver, marks=pytest.mark.smoke),
     ],
 )
 def test_the_likelihood_and_two_derivatives_match(x64, name, periods, correlated, solver):

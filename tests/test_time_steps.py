@@ -143,7 +143,7 @@ def test_lags_beyond_a_short_series_are_mentioned():
 )
 def test_a_covariance_function_gets_the_columns_own_unit(times, elapsed):
     def covariance(parameters, times):
-        return parameters["sigma2"] * 0.9 ** jnp.abs(times[:, None] - times)
+        return parameters["sigma2"] * 0.9 ** jnp.abs(times[:, None] - times[None])
 
     effects = jaxsae.Effects(covariance, {"sigma2": jaxsae.Variance()})
     rows = series([0, 1, 2], 0.8)
@@ -153,7 +153,7 @@ def test_a_covariance_function_gets_the_columns_own_unit(times, elapsed):
 
 def test_an_origin_that_only_an_empty_period_sets_is_mentioned():
     def walk(parameters, times):
-        return parameters["sigma2"] * (1 + jnp.minimum(times[:, None], times))
+        return parameters["sigma2"] * (1 + jnp.minimum(times[:, None], times[None]))
 
     effects = jaxsae.Effects(walk, {"sigma2": jaxsae.Variance()})
     with pytest.warns(jaxsae.JaxsaeWarning, match="where time starts, and 2009"):
@@ -170,3 +170,14 @@ def test_an_excluded_year_is_drawn_in_its_place():
     years, direct = ax.containers[0].lines[0].get_data()
     assert list(years) == [2010, 2011, 2012, 2014]
     assert direct[1] == 99
+
+
+def test_lags_that_plainly_count_in_the_finer_step_keep_it():
+    with pytest.warns(jaxsae.JaxsaeWarning, match="read in steps of 1 year"):
+        grid = positions(range(2010, 2015), [1, 3], sampling_correlation=[0, 0.35])
+    assert_allclose(grid.positions, range(5))
+
+
+def test_with_a_stated_step_an_unused_lag_is_only_mentioned():
+    with pytest.warns(jaxsae.JaxsaeWarning, match="lag 2.*not used"):
+        positions([2010, 2011, 2014], sampling_correlation=[0.4, 0.2], time_step=1)

@@ -4,7 +4,7 @@ import dense
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from panels import SERIES, rao_yu, rao_yu_fit
+from panels import OPTIONS, RHO, SERIES, quietly, rao_yu, rao_yu_fit
 from posterior import Posterior
 from scipy import linalg
 from synthetic import areas, arrays, fay_herriot
@@ -162,3 +162,39 @@ def test_the_direct_total_when_the_response_is_named_direct():
         fay_herriot(table, "direct ~ x1 + x2").fit(), target="direct", weights=1
     )
     assert found.totals["target"].item() == pytest.approx(table["direct"].sum())
+
+
+@ragged
+@pytest.mark.filterwarnings("ignore:The contrast is left empty")
+def test_a_national_change_has_its_standard_error():
+    """Each year has its own weights, and the sampling errors of the two are correlated."""
+    fit, oracle = rao_yu_fit(), SERIES.dense(rao_yu)
+    theta = fit.variance_parameters["estimate"].to_numpy()[:2]
+    people = (1.0 + SERIES.rows.index % 11) * SERIES.rows["y"].notna()
+    people[SERIES.rows["year"] == 2016] = 1
+    shares = np.nan_to_num(SERIES.grid(people))
+    w = (shares / shares.sum(0) * [0, 0, -1, 1, 0]).ravel()
+    found = jaxsae.aggregate(fit, weights=people, mean=True, contrast={2014: 1, 2013: -1}).iloc[0]
+    errors = oracle._g1(theta) + oracle._g2(theta) + 2 * oracle._g3(theta, "reml")
+    seen = w[oracle.seen]
+    expected = [seen @ oracle.y, (seen @ oracle.R @ seen) ** 0.5, w @ oracle.predict(theta).ravel()]
+    assert_allclose(found[["direct", "direct_se", "estimate"]], expected, rtol=1e-7)
+    assert found["mse"] == pytest.approx(w @ errors @ w, rel=1e-6)
+
+
+@ragged
+def test_a_contrast_of_regional_totals_needs_fixed_and_covered_regions():
+    moving = SERIES.rows.assign(region=SERIES.rows["year"] > 2013, alone=SERIES.rows["area"])
+    fit = jaxsae.RaoYu("y ~ x", moving, rho=RHO, **OPTIONS).fit()
+    with pytest.raises(jaxsae.InputError, match="one 'region' for each area"):
+        jaxsae.aggregate(fit, weights=1, by="region", contrast={2014: 1, 2013: -1})
+    with pytest.raises(jaxsae.InputError, match="No area of 'a01', 'a02' has a row"):
+        quietly(jaxsae.aggregate, fit, weights=1, by="alone", contrast={2014: 1, 2010: -1})
+
+
+def test_benchmarking_gives_an_exact_estimate_an_interval():
+    table = areas()
+    table.loc[0, "se"] = 0
+    fit = quietly(lambda: fay_herriot(table).fit("hb"))
+    row = jaxsae.benchmark(fit, target=320, weights=1, method="ratio").estimates.iloc[0]
+    assert row["upper"] - row["lower"] == pytest.approx(2 * 1.959964 * abs(row["adjustment"]))

@@ -34,7 +34,7 @@ _FAILURES = {
 }
 
 
-class _Errors(NamedTuple):
+class _Analytic(NamedTuple):
     parameter: ParameterError
     mse: MSE
     se: Array  # of the reported parameters, by the delta method
@@ -53,7 +53,7 @@ class _Analysis(NamedTuple):
     errors: Any
 
 
-def _errors(estimator: Estimator, engine: Engine, theta: Array) -> _Errors:
+def _errors(estimator: Estimator, engine: Engine, theta: Array) -> _Analytic:
     error = engine.parameter_error(estimator, theta)
     mse, slopes = (
         engine.second_order(theta, error, CELLS),
@@ -62,7 +62,7 @@ def _errors(estimator: Estimator, engine: Engine, theta: Array) -> _Errors:
     unidentified = (slopes != 0) @ error.unidentified | undefined(engine.effects, theta)
     se = jnp.sqrt(jnp.abs((slopes @ error.covariance * slopes).sum(1)))
     limited = mse.g3 > 0.999 * engine.g3_limit(theta)
-    return _Errors(error, mse, se, ~unidentified, engine.mirror_images(theta), limited)
+    return _Analytic(error, mse, se, ~unidentified, engine.mirror_images(theta), limited)
 
 
 @compiled(static=3, once=True)

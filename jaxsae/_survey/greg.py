@@ -93,7 +93,7 @@ def estimate_domains(survey: Survey, counts: Array, *, pooled: bool) -> DomainEs
         inverse = invert(gram(counts * weights))[0]
         weights = weights * (1 + X @ (inverse @ (totals - (counts * weights) @ X)))
     sizes, population = survey.total(counts), survey.total(counts * weights)
-    means = survey.total(counts * weights * survey.values) / population[:, None]
+    means = survey.total((counts * weights)[None] * survey.values) / population[:, None]
     deviations = survey.values - jnp.nan_to_num(means).T[:, survey.domain]
     covariances = _of_totals(survey, counts, weights, deviations, inverse)
     covariances /= population[:, None, None] ** 2
@@ -108,9 +108,9 @@ def _of_totals(survey: Survey, counts: Array, weights: Array, z: Array, inverse:
     Outside the domain z is zero but x'B is not. Expanding the square keeps the cost linear in n.
     """
     squared = counts * survey.variance_factors * weights**2
-    squares = survey.total(squared * z[:, None] * z)
+    squares = survey.total(squared[None, None] * z[:, None] * z[None])
     shape = len(survey.stratum_factors), len(survey.domains), len(z)
-    parts = jax.vmap(survey.by_part, out_axes=-1)(counts * weights * z)[:, 0]
+    parts = jax.vmap(survey.by_part, out_axes=-1)((counts * weights)[None] * z)[:, 0]
     sums = jnp.zeros(shape).at[survey.part_stratum, survey.part_domain].set(parts)
     if survey.calibration is not None:
         _, _, gram, by_part = survey.calibration
@@ -118,8 +118,8 @@ def _of_totals(survey: Survey, counts: Array, weights: Array, z: Array, inverse:
         def with_design(values: Array) -> Array:
             return survey.by_domain(jax.vmap(by_part, out_axes=1)(values))
 
-        slopes = with_design(counts * survey.design_weights * z) @ inverse
-        cross = with_design(squared * z) @ slopes.mT
+        slopes = with_design((counts * survey.design_weights)[None] * z) @ inverse
+        cross = with_design(squared[None] * z) @ slopes.mT
         squares += slopes @ gram(squared) @ slopes.mT - cross - cross.mT
         by_stratum = jax.ops.segment_sum(by_part(counts * weights), survey.part_stratum, shape[0])
         sums -= jnp.einsum("hp,dqp->hdq", by_stratum, slopes)
@@ -133,4 +133,4 @@ def pool(covariances: Any, sample_sizes: Any, population_sizes: Any) -> Array:
     informative = (sample_sizes[:, None, None] > 1) & (factors > 1e-14) & jnp.isfinite(covariances)
     freedom = jnp.where(informative, sample_sizes[:, None, None] - 1, 0)
     unit_covariances = jnp.where(informative, covariances / factors, 0)
-    return factors * (freedom * unit_covariances).sum(0) / freedom.sum(0)
+    return factors * (freedom * unit_covariances).sum(0)[None] / freedom.sum(0)[None]

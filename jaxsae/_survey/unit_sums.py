@@ -25,7 +25,7 @@ class _Gram(NamedTuple):
     design: Any
 
     def __call__(self, weights: Array) -> Array:
-        return (self.design.T * weights) @ self.design
+        return (self.design.T * weights[None]) @ self.design
 
 
 class _ByGroup(NamedTuple):

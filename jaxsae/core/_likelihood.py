@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsae.core._linalg import diagonal_matrix, invert
 from jaxsae.core._problem import Problem
-from jaxsae.core._solvers.solver import Factor, Moments
+from jaxsae.core._solvers.solver import Factored, Moments
 
 
 class Terms(NamedTuple):
@@ -37,7 +37,7 @@ class Regression(NamedTuple):
     terms: Terms
 
 
-def regress(problem: Problem, V: Factor) -> Regression:
+def regress(problem: Problem, V: Factored) -> Regression:
     return _regression(problem, V.moments(problem.y))
 
 

@@ -18,7 +18,7 @@ def diagonal(matrices: Array) -> Array:
 
 
 def diagonal_matrix(entries: Array) -> Array:
-    return entries[..., None] * jnp.eye(entries.shape[-1])
+    return entries[..., None] * lax.broadcast_to_rank(jnp.eye(entries.shape[-1]), entries.ndim + 1)
 
 
 def outer(vectors: Array) -> Array:
@@ -52,12 +52,12 @@ def _sweep(matrices: Array) -> tuple[Array, Array]:
 
     def pivot_terms(swept: Array, k: Array | int) -> tuple[Array, Array, Array]:
         row = swept[k] - identity[k]
-        return row, row / swept[k, k], swept[k, k]
+        return row, row / swept[k, k][None], swept[k, k]
 
     # The next pivot row is carried, or XLA recomputes its division for every matrix entry.
     def step(carry: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], Array]:
         swept, row, scaled_row, pivot = carry
-        swept = swept - row[:, None] * scaled_row
+        swept = swept - row[:, None] * scaled_row[None]
         return (swept, *pivot_terms(swept, jnp.minimum(k + 1, size - 1))), pivot
 
     first: tuple[Array, ...] = (matrices, *pivot_terms(matrices, 0))
@@ -74,8 +74,8 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     stack = jnp.moveaxis(matrices.reshape(-1, size, size), 0, -1)
     entries = diagonal(matrices).reshape(-1, size).T
     scale = lax.rsqrt(entries)
-    inverse, pivots = _sweep(stack * scale[:, None] * scale)
-    inverse = jnp.moveaxis(inverse * scale[:, None] * scale, -1, 0)
+    inverse, pivots = _sweep(stack * scale[:, None] * scale[None])
+    inverse = jnp.moveaxis(inverse * scale[:, None] * scale[None], -1, 0)
     logdet = jnp.log(pivots * entries).sum(0)
     return inverse.reshape(matrices.shape), logdet.reshape(matrices.shape[:-2])
 
@@ -100,7 +100,8 @@ def square_root(matrices: Array) -> Array:
         pivot = rest[..., k, k]
         usable = pivot > negligible[..., k]
         factor = jnp.where(usable, lax.rsqrt(jnp.where(usable, pivot, 1)), 0)
-        column = rest[..., k] * factor[..., None] * (jnp.arange(size) >= k)
+        below = lax.broadcast_to_rank(jnp.arange(size) >= k, rest.ndim - 1)
+        column = rest[..., k] * factor[..., None] * below
         return rest - outer(column), column
 
     return jnp.moveaxis(lax.scan(step, matrices, jnp.arange(size))[1], 0, -1)
@@ -121,11 +122,11 @@ def _rotate(pair: tuple[Array, Array], pairing: Array) -> tuple[tuple[Array, Arr
     matrix, vectors = pair
     entries = diagonal(matrix)
     coupling = (pairing * (matrix + matrix.T)).sum(1)
-    gap = entries - (pairing * entries).sum(1)
+    gap = entries - (pairing * entries[None]).sum(1)
     tie_break = (jnp.triu(pairing) - jnp.tril(pairing)).sum(1)
     reach = jnp.abs(gap) + jnp.sqrt(gap**2 + coupling**2)
     tangent = jnp.where(gap == 0, tie_break, jnp.sign(gap)) * coupling / (reach + 1e-300)
-    rotation = (jnp.eye(len(matrix)) + pairing * tangent) * lax.rsqrt(1 + tangent**2)
+    rotation = (jnp.eye(len(matrix)) + pairing * tangent[None]) * lax.rsqrt(1 + tangent**2)[None]
     return (rotation.T @ matrix @ rotation, vectors @ rotation), None
 
 
@@ -162,7 +163,7 @@ def pseudo_inverse(matrix: Array) -> Array:
     """A generalised inverse of one positive semi-definite matrix."""
     values, vectors, scale = _scaled_spectrum(matrix)
     reciprocals = jnp.where(values <= _RANK_TOLERANCE, 0, 1 / values)
-    return (vectors * reciprocals) @ vectors.T * outer(scale)
+    return (vectors * reciprocals[None]) @ vectors.T * outer(scale)
 
 
 @pseudo_inverse.defjvp
@@ -187,7 +188,7 @@ def orthonormaliser(columns: Array, unused: Array) -> tuple[Array, Array]:
 
     def refine(basis: Array, ridge: Array) -> tuple[Array, Array]:
         transformed = columns @ basis
-        gram = transformed.T @ transformed + identity * unused
+        gram = transformed.T @ transformed + identity * unused[None]
         root = square_root(gram * (1 + ridge * identity))
         return basis @ _invert_lower(root).T, -jnp.log(diagonal(root)).sum()
 

@@ -56,7 +56,7 @@ class Effects:
 
     Example:
         >>> def covariance(parameters, times):
-        ...     distance = jnp.abs(times[:, None] - times)
+        ...     distance = jnp.abs(times[:, None] - times[None])
         ...     return parameters["sigma2"] * jnp.exp(-distance / parameters["length"])
         >>> effects = Effects(covariance, {"sigma2": Variance(), "length": Interval(0.1, 50.0)})
     """

@@ -107,7 +107,7 @@ class CovarianceMatrix(Kind):
     def entries_at(self, coordinates: Array, scales: Scales) -> Array:
         entries = self.units(scales) * jnp.sinh(coordinates)
         factor = _lower(entries[: self.outcomes], entries[self.outcomes :])
-        return self.entries_of((factor[:, None] * factor).sum(-1))
+        return self.entries_of((factor[:, None] * factor[None]).sum(-1))
 
     def coordinates_of(self, entries: Array, scales: Scales) -> Array:
         return jnp.arcsinh(self.entries_of(square_root(self.value(entries))) / self.units(scales))

@@ -81,6 +81,6 @@ def search_space(
     slopes = jax.jacfwd(lambda theta: diagonal(covariance_at(effects, theta, times, len(small))))
     counted = jnp.broadcast_to(surveyed, len(small))[:, None]
     moves = (slopes(probe) != 0) & counted
-    moves = moves | (counted & ~moves.any(0))
-    shares = moves / moves.sum(0)
+    moves = moves | (counted & ~moves.any(0, keepdims=True))
+    shares = moves / moves.sum(0, keepdims=True)
     return Space(effects, Scales(*(jnp.exp(jnp.log(scale) @ shares) for scale in (small, large))))

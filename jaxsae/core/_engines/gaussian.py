@@ -19,7 +19,7 @@ from jaxsae.core._problem import Problem, conditioned
 from jaxsae.core._search import identification, starts
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.starts import Estimate, Hint
-from jaxsae.core._solvers.solver import MSE, Factor, ParameterError, Residuals
+from jaxsae.core._solvers.solver import MSE, Factored, ParameterError, Residuals
 from jaxsae.core._targets import CELLS, Target
 
 
@@ -36,7 +36,7 @@ class Gaussian(Problem):
     def width(self) -> int:
         return len(self.rough)
 
-    def factor(self, theta: Array) -> Factor:
+    def factor(self, theta: Array) -> Factored:
         return self.solver.at(theta)
 
     def regression(self, theta: Array) -> Regression:

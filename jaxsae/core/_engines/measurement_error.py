@@ -24,7 +24,7 @@ from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.newton import Status, minimise
 from jaxsae.core._search.rescue import rescue
 from jaxsae.core._search.starts import Estimate, Hint
-from jaxsae.core._solvers.solver import Factor
+from jaxsae.core._solvers.solver import Factored
 
 # Both are squared distances from the root of the estimating equations, in standard errors.
 _TOLERANCE, _NO_ROOT = 1e-11, 1e-5
@@ -47,13 +47,13 @@ class MeasurementError(Gaussian):
         spread = jnp.einsum("iqr,ir->iq", self.noise.covariances, slopes)
         return spread, (spread * slopes).sum(1, keepdims=True)
 
-    def factor(self, theta: Array) -> Factor:
+    def factor(self, theta: Array) -> Factored:
         return self.solver.at(theta, self._carried(theta[1:])[1])
 
     def regression(self, theta: Array) -> Regression:
         return self._corrected(self.factor(theta))
 
-    def _corrected(self, V: Factor) -> Regression:
+    def _corrected(self, V: Factored) -> Regression:
         """Modified least squares, with the sandwich covariance of its estimating equation."""
         moments, weights = V.moments(self.y), V.solve(self.observed)
         loadings = jnp.einsum("ps,ipq->isq", self.basis, self.noise.slopes[:, :-1])

@@ -51,7 +51,7 @@ class Minimum(NamedTuple):
     steps: Array
 
 
-class _State(NamedTuple):
+class _Descent(NamedTuple):
     best: Minimum
     trial: Array
     promised: Array
@@ -113,7 +113,7 @@ def _advance(point: Array, step: Array, bounds: Bounds) -> Array:
     return jnp.clip(jnp.where(reach <= length, target, point + length * step), *bounds)
 
 
-def _judge(state: _State, trial: Minimum) -> tuple[Minimum, Array, Array]:
+def _judge(state: _Descent, trial: Minimum) -> tuple[Minimum, Array, Array]:
     """Keep the trial if it is no worse, and fit the radius to how well the model foresaw it."""
     finite = jnp.isfinite(trial.value + trial.gradient.sum() + trial.hessian.sum())
     gain = state.best.value - trial.value
@@ -127,7 +127,7 @@ def _judge(state: _State, trial: Minimum) -> tuple[Minimum, Array, Array]:
     return best._replace(steps=trial.steps), radius, accepted
 
 
-def _iterate(objective: Objective, bounds: Bounds, tolerance: float, state: _State) -> _State:
+def _iterate(objective: Objective, bounds: Bounds, tolerance: float, state: _Descent) -> _Descent:
     evaluated = derivatives(objective, state.trial)
     trial = Minimum(state.trial, *evaluated, state.best.status, state.best.steps + 1)
     best, radius, accepted = _judge(state, trial)
@@ -145,7 +145,7 @@ def _iterate(objective: Objective, bounds: Bounds, tolerance: float, state: _Sta
     status = jnp.asarray(_RUNNING, jnp.int32)
     for reached, ending in reversed(endings):
         status = jnp.where(reached, jnp.int32(ending), status)
-    return _State(best._replace(status=status), point, promised, radius)
+    return _Descent(best._replace(status=status), point, promised, radius)
 
 
 def unevaluated(point: Array) -> Minimum:
@@ -155,22 +155,22 @@ def unevaluated(point: Array) -> Minimum:
     return Minimum(point, jnp.float64(jnp.inf), jnp.zeros(size), jnp.eye(size), *counters)
 
 
-def _first_state(start: Array) -> _State:
-    return _State(unevaluated(start), start, jnp.float64(0), jnp.float64(1))
+def _first_state(start: Array) -> _Descent:
+    return _Descent(unevaluated(start), start, jnp.float64(0), jnp.float64(1))
 
 
-def _running(state: _State) -> Array:
+def _running(state: _Descent) -> Array:
     return state.best.status == _RUNNING
 
 
-def _with_status(state: _State, where: Array, status: int) -> _State:
+def _with_status(state: _Descent, where: Array, status: int) -> _Descent:
     best = state.best
     return state._replace(
         best=best._replace(status=jnp.where(where, jnp.int32(status), best.status))
     )
 
 
-def _conclusion(state: _State) -> Minimum:
+def _conclusion(state: _Descent) -> Minimum:
     best = state.best
     short = jnp.abs(state.trial - best.point).max() < 0.02
     point = jnp.where((best.status == Status.CONVERGED) & short, state.trial, best.point)
@@ -199,7 +199,7 @@ def minimise_in_batch(
 
     Such a descent does not count as converged. The trail returned has this descent added.
     """
-    Walk = tuple[_State, Trail | None]
+    Walk = tuple[_Descent, Trail | None]
 
     def step(data: tuple[Partial, Trail | None], walk: Walk) -> Walk:
         (objective, earlier), (state, own) = data, walk

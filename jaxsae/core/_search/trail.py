@@ -25,7 +25,7 @@ class Trail(NamedTuple):
 
     def meets(self, point: Array, value: Array) -> Array:
         """Whether a descent that has got down to `value` is heading for a visited, lower point."""
-        return ((jnp.abs(self.points - point).max(1) < _NEAR) & (self.values <= value)).any()
+        return ((jnp.abs(self.points - point[None]).max(1) < _NEAR) & (self.values <= value)).any()
 
 
 def empty_trail(size: int) -> Trail:

@@ -32,7 +32,7 @@ def _apply(symmetric: Array, columns: Array) -> Array:
         return jnp.tensordot(symmetric, columns, 1)
     if not _are_few(columns):
         return jnp.einsum("sti,tqi->sqi", symmetric, columns)
-    terms = [rows[:, None] * row for rows, row in zip(symmetric, columns, strict=True)]
+    terms = [rows[:, None] * row[None] for rows, row in zip(symmetric, columns, strict=True)]
     return sum(terms[1:], terms[0])
 
 

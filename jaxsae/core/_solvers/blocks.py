@@ -147,7 +147,7 @@ def split(logdet: Array, products: Array) -> Moments:
 
 
 class BlockFactor(NamedTuple):
-    """See `Factor`. G is (T, T); with one cell an area it may be each area's own, (m, 1, 1)."""
+    """See `Factored`. G is (T, T); with one cell an area it may be each area's own, (m, 1, 1)."""
 
     solver: BlockSolver
     G: Array

@@ -31,7 +31,7 @@ def filter_columns(series: Series, observed: Array, variances: Array, columns: A
         mean, spread = carry * state[0], carry**2 * state[1] + noise
         total, innovation = spread * seen + variance, column - mean
         share = spread * reciprocal(total)
-        return (mean + share * seen * innovation, share * variance), (total, innovation)
+        return (mean + (share * seen)[None] * innovation, share * variance), (total, innovation)
 
     start = jnp.zeros(columns.shape[1:]), jnp.zeros(columns.shape[2])
     periods = series.carry, series.noise, observed, variances, columns
@@ -39,6 +39,6 @@ def filter_columns(series: Series, observed: Array, variances: Array, columns: A
     weighted = innovations * (observed * reciprocal(totals))[:, None]
     with_level = (weighted * innovations[:, -1:]).sum(0)
     inflation = 1 + series.level * with_level[-1]
-    explained = (with_level[:-1] * (series.level * reciprocal(inflation))) @ with_level[:-1].T
+    explained = (with_level[:-1] * (series.level * reciprocal(inflation))[None]) @ with_level[:-1].T
     products = jnp.einsum("tpi,tqi->pq", weighted[:, :-1], innovations[:, :-1]) - explained
     return sum_of_logs(totals) + sum_of_logs(inflation), products

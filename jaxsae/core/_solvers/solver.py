@@ -58,7 +58,7 @@ class Residuals(NamedTuple):
     free: Array  # observed, and not fitted exactly
 
 
-class Factor(Protocol):
+class Factored(Protocol):
     """V at one theta. X is the design of every cell, and Q the coefficients' covariance."""
 
     def moments(self, y: Array) -> Moments: ...
@@ -113,10 +113,10 @@ class Solver(Protocol):
     def footprint(self) -> int:
         """Roughly the floats that one refit works on, in units of a scalar area's."""
 
-    def at(self, theta: Array, added: Array | None = None) -> Factor:
+    def at(self, theta: Array, added: Array | None = None) -> Factored:
         """With `added`, each cell's effect has that much more variance."""
 
-    def along(self, theta: Array) -> Callable[[Array], Factor]:
+    def along(self, theta: Array) -> Callable[[Array], Factored]:
         """The same for a step from theta on the tangent plane of G."""
 
     def moments(self, theta: Array, y: Array) -> Moments:

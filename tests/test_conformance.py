@@ -1,0 +1,333 @@
+"""Every model with every analysis, plot and the report. docs/what-works.md lists the refusals."""
+
+import functools
+import html
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from panels import series
+from scipy import stats
+
+import jaxsae
+from jaxsae import plots
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxsae.JaxsaeWarning")
+
+
+def exchangeable(parameters, times):
+    return parameters["sigma2"] * (1 + jnp.eye(len(times)))
+
+
+OWN = jaxsae.Effects(exchangeable, {"sigma2": jaxsae.Variance()})
+# A new model joins with one line: the periods or outcomes of its table, and its options.
+MODELS = {
+    "FayHerriot": (1, {}),
+    "YbarraLohr": (1, {"covariate_se": {"x": "x_se"}}),
+    "MultivariateFayHerriot": (2, {"outcome": "year", "covariance": "full"}),
+    "RaoYu": (3, {"time": "year", "rho": 0.3}),
+    "Dynamic": (3, {"time": "year", "rho": 0.6}),
+    "Superordinate": (3, {"time": "year", "rho": 0.3}),
+    "AreaModel": (3, {"time": "year", "effects": OWN}),
+}
+QUICK = "FayHerriot", "YbarraLohr"
+CHANGE = {1: 1, 0: -1}
+CHECKS = {}
+
+
+class Case(NamedTuple):
+    name: str
+    rows: pd.DataFrame
+    options: dict
+    fit: jaxsae.Fit
+
+
+@functools.cache
+def case_of(name):
+    periods, options = MODELS[name]
+    rows = series(range(periods), 0.3, seed=1).sample(frac=1, random_state=0)
+    rows = rows.assign(x_se=0.3, noise=np.cos(rows.index), people=1.0 + rows.index % 7)
+    rows.loc[4, ["y", "se"]] = np.nan
+    options = {"area": "area", "se": "se", **options}
+    return Case(name, rows, options, getattr(jaxsae, name)("y ~ x", rows, **options).fit())
+
+
+@functools.cache
+def posterior_of(name):
+    return case_of(name).fit.model.fit("nuts", chains=1, draws=300, warmup=200)
+
+
+@functools.cache
+def study_of(name):
+    return jaxsae.simulate(case_of(name).fit, replicates=128)
+
+
+@functools.cache
+def selection_of(name):
+    case = case_of(name)
+    model = getattr(jaxsae, name)
+    options = {"candidates": ["x"], "method": case.fit.method, **case.options}
+    return jaxsae.select("y ~ 1", case.rows, model=model, **options)
+
+
+def checks(name):
+    return functools.partial(CHECKS.setdefault, name)
+
+
+def mean_ratio(mse, fit):
+    return (mse / fit.estimates["mse"]).mean()
+
+
+def lines(plot, *given, **options):
+    return [it.get_xydata() for it in plot(*given, ax=Figure().add_subplot(), **options).lines]
+
+
+@checks("bootstrap")
+def _(case):
+    found = jaxsae.bootstrap(case.fit, replicates=128)
+    assert found.failures == 0
+    assert mean_ratio(found.estimates["mse"], case.fit) == pytest.approx(1, abs=0.07)
+
+
+@checks("uncertainty")
+def _(case):
+    found = jaxsae.uncertainty(case.fit, mse=["naive", "jackknife"]).estimates
+    assert mean_ratio(found["mse_jackknife"], case.fit) == pytest.approx(1, abs=0.05)
+    assert 0.88 < mean_ratio(found["mse_naive"], case.fit) < 1
+
+
+@checks("simulate")
+def _(case):
+    study = study_of(case.name)
+    overall = study.overall.set_index("figure")
+    assert study.failures == 0
+    for figure, right in [("relative_bias", 0), ("coverage", 0.95)]:
+        assert abs(overall.loc[figure, "value"] - right) < 4 * overall.loc[figure, "mc_se"]
+
+
+@checks("aggregate")
+def _(case):
+    """A total of one area is that area, and a mean over all of them is far more precise."""
+    expected = case.fit.estimates.sort_index()
+    alone = jaxsae.aggregate(case.fit, weights=2, by="area")
+    assert_allclose(alone[["estimate", "se"]], 2 * expected[["estimate", "se"]], rtol=1e-7)
+    means, by_year = jaxsae.aggregate(case.fit, weights=1, mean=True), case.rows["year"]
+    assert_allclose(means["estimate"], expected["estimate"].groupby(by_year).mean())
+    assert (means["mse"] * 30 / expected["mse"].groupby(by_year).mean()).between(1, 1.5).all()
+
+
+@checks("fit.contrast")
+def _(case):
+    found = case.fit.contrast(CHANGE).set_index("area").sort_index()
+    wide = case.fit.estimates.pivot(index="area", columns="year")
+    assert_allclose(found["estimate"], wide["estimate"][1] - wide["estimate"][0])
+    both = case.fit.contrast({1: 1, 0: 1}).set_index("area").sort_index()
+    assert_allclose(found["mse"] + both["mse"], 2 * (wide["mse"][0] + wide["mse"][1]))
+
+
+@checks("aggregate(contrast=)")
+def _(case):
+    found = jaxsae.aggregate(case.fit, weights=1, by="area", contrast=CHANGE)
+    expected = case.fit.contrast(CHANGE).sort_values("area")[found.columns[1:]]
+    assert_allclose(found.iloc[:, 1:], expected, rtol=1e-7)
+
+
+@checks("benchmark")
+def _(case):
+    found = jaxsae.benchmark(case.fit, target="x_se", weights="people", mean=True).estimates
+    totals = (found["estimate"] * case.rows["people"]).groupby(case.rows["year"]).sum()
+    assert_allclose(totals / case.rows.groupby("year")["people"].sum(), 0.3)
+
+
+@checks("diagnose")
+def _(case):
+    found = jaxsae.diagnose(case.fit, replicates=99)
+    assert found.failures == 0
+    assert found.rows["residual"].std() == pytest.approx(1, abs=0.1)
+    assert found.rows["residual"].isna().equals(case.rows["y"].isna())
+    assert (found.tests["p_value"] > 0.01).all()
+
+
+@checks("select")
+def _(case):
+    found = selection_of(case.name)
+    assert found.selected == ["x"]
+    chosen = found.path.groupby("step")["value"].min()[1]
+    assert chosen == pytest.approx(found.fit.caic, rel=1e-6)
+
+
+@checks("fit.crv")
+def _(case):
+    def left_out(row):
+        rows = case.rows.assign(y=case.rows["y"].drop(row))
+        return type(case.fit.model)("y ~ x", rows, **case.options).fit().estimates["estimate"][row]
+
+    found, sampled = case.fit.crv(), case.rows.dropna()
+    carried = 0.3 * case.fit.coefficients["estimate"]["x"] * ("covariate_se" in case.options)
+    variances = case.fit.variance_parameters["estimate"].item() + carried**2 + sampled["se"] ** 2
+    errors = sampled["y"] - [left_out(row) for row in sampled.index]
+    assert found == pytest.approx(np.average(errors**2, weights=1 / variances), rel=1e-5)
+
+
+@checks("plan_parallel_run")
+def _(case):
+    options = {"unit_variance": 20, "budget": 1500, "discontinuity": 1, "alternative": 1}
+    found = jaxsae.plan_parallel_run(case.fit, **options).allocations
+    assert list(found["cost"]) == [1500, 1500]
+    assert found["mean_mse"]["optimal"] <= found["mean_mse"]["equal"] < 20 / 50 + 0.8**2
+
+
+@checks("fit.save")
+def _(case, folder):
+    case.fit.save(folder / "fit.jaxsae", columns="people")
+    loaded = jaxsae.load(folder / "fit.jaxsae", effects=case.options.get("effects"))
+    assert loaded.summary() == case.fit.summary()
+    for analysis in (
+        lambda fit: fit.estimates,
+        lambda fit: jaxsae.bootstrap(fit, replicates=128).estimates,
+        lambda fit: jaxsae.aggregate(fit, weights="people"),
+        lambda fit: jaxsae.simulate(fit, replicates=128).areas,
+        lambda fit: fit.model.fit().estimates,
+    ):
+        pd.testing.assert_frame_equal(analysis(loaded), analysis(case.fit), check_exact=True)
+
+
+@checks('fit("nuts")')
+def _(case):
+    found, plug_in = posterior_of(case.name).estimates, case.fit.estimates
+    assert ((found["estimate"] - plug_in["estimate"]).abs() < 0.2 * plug_in["se"]).all()
+    assert mean_ratio(found["mse"], case.fit) == pytest.approx(1, abs=0.07)
+
+
+@checks("plots.against_direct")
+def _(case):
+    expected = case.fit.estimates[["direct", "estimate"]].dropna()
+    assert_allclose(lines(plots.against_direct, case.fit)[0], expected)
+
+
+@checks("plots.estimates")
+def _(case):
+    assert_allclose(
+        lines(plots.estimates, case.fit)[1][::-1, 0], np.sort(case.fit.estimates["estimate"])
+    )
+
+
+@checks("plots.precision")
+def _(case):
+    drawn = lines(plots.precision, case.fit, size="people", measure="se")[1]
+    assert_allclose(drawn.T, [case.rows["people"], case.fit.estimates["se"]])
+
+
+@checks("plots.qq")
+def _(case):
+    quantiles, values = lines(plots.qq, case.fit)[0].T
+    assert len(values) == case.rows["y"].count()
+    assert stats.linregress(quantiles, values).slope == pytest.approx(1, abs=0.1)
+
+
+@checks("plots.series")
+def _(case):
+    expected = case.fit.estimates.query("area == 'a01'").sort_values("year")[["year", "estimate"]]
+    assert_allclose(lines(plots.series, case.fit, "a01")[0], expected)
+
+
+@checks("plots.variance")
+def _(case):
+    values, heights = lines(plots.variance, case.fit)[0].T
+    assert heights.max() == pytest.approx(0, abs=1e-5)
+    assert values[heights.argmax()] == case.fit.variance_parameters["estimate"].iloc[0]
+
+
+@checks("plots.trace")
+def _(case):
+    fit = case.fit if case.name == "YbarraLohr" else posterior_of(case.name)
+    assert_allclose(lines(plots.trace, fit)[0][:, 1], fit.draws["variance_parameters"][0, :, 0])
+
+
+@checks("plots.predictive_check")
+def _(case):
+    fit = case.fit if case.name == "YbarraLohr" else posterior_of(case.name)
+    observed, replicated = lines(plots.predictive_check, fit)[0].T
+    assert np.mean(replicated >= observed) == fit.predictive_checks()["T1"].iloc[0]
+    counted = case.rows["y"].count() / len(fit.predictive_checks())
+    assert replicated.mean() == pytest.approx(counted, rel=0.08)  # a chi-squared variable
+
+
+@checks("plots.bias")
+def _(case):
+    study = study_of(case.name)
+    assert_allclose(lines(plots.bias, study)[0][:, 0], study.mse["relative_bias"])
+
+
+@checks("plots.coverage")
+def _(case):
+    study = study_of(case.name)
+    assert_allclose(lines(plots.coverage, study)[0][:, 0], study.intervals["coverage"])
+
+
+@checks("plots.selection_path")
+def _(case):
+    found = selection_of(case.name)
+    assert_allclose(lines(plots.selection_path, found)[0][:, 0], found.path["value"][:2])
+
+
+@checks("report")
+def _(case, folder):
+    jaxsae.report(case.fit, folder / "fit.html")
+    page = html.unescape((folder / "fit.html").read_text("utf-8"))
+    assert all(f">{value:.5g}<" in page for value in case.fit.estimates["estimate"])
+    assert "QQ plot of the residuals" in page
+    assert page.count("<img") == page.count("<figure")
+
+
+def refusals():
+    page = (Path(__file__).parents[1] / "docs" / "what-works.md").read_text("utf-8")
+    rows = [line.split("|")[1:3] for line in page.splitlines() if line.startswith("| `")]
+    listed = [[re.findall("`(.*?)`", cell) for cell in row] for row in rows]
+    return {(model, analysis) for names, models in listed for analysis in names for model in models}
+
+
+def test_every_model_analysis_and_plot_is_crossed():
+    members = {name: getattr(jaxsae, name) for name in jaxsae.__all__}
+    models = {
+        name
+        for name, it in members.items()
+        if isinstance(it, type) and issubclass(it, jaxsae.Model)
+    }
+    assert models == {"Model", *MODELS}
+    functions = {name for name, it in members.items() if callable(it) and name.islower()}
+    of_no_model = {"direct", "discontinuity", "pool_variances", "plots.discontinuities"}
+    of_no_model |= {"enable_compilation_cache", "read_table", "write_table", "load"}
+    assert functions | {f"plots.{it}" for it in plots.__all__} <= of_no_model | CHECKS.keys()
+    assert refusals() <= {(model, analysis) for model in MODELS for analysis in CHECKS}
+
+
+@pytest.mark.parametrize("analysis", CHECKS)
+@pytest.mark.parametrize(
+    "model", [pytest.param(it, marks=() if it in QUICK else pytest.mark.slow) for it in MODELS]
+)
+def test_pair(model, analysis, tmp_path):
+    check, case = CHECKS[analysis], case_of(model)
+    given = (case, tmp_path)[: check.__code__.co_argcount]
+    if (model, analysis) not in refusals():
+        return check(*given)
+    with pytest.raises(jaxsae.InputError, match="needs"):
+        check(*given)
+    return None
+
+
+@pytest.mark.slow
+def test_nuts_inside_replicates_agrees_with_quadrature():
+    options = {"methods": ["hb", "nuts"], "replicates": 8, "chunk_size": 4, "keep": True}
+    study = jaxsae.simulate(case_of("FayHerriot").fit, **options)
+    exact, sampled = study.kept[0]["hb"], study.kept[0]["nuts"]
+    assert study.failures == 0
+    errors = (sampled["estimate"] - exact["estimate"]) / np.sqrt(exact["mse_posterior"])
+    assert np.abs(errors).max() < 0.05
+    assert_allclose(sampled["mse_posterior"], exact["mse_posterior"], rtol=0.12)
