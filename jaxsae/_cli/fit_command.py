@@ -31,7 +31,11 @@ def fit(
         str | None, Option(help="Write this weighted sum for each area, as in old:1,new:-1.")
     ] = None,
     method: Annotated[
-        str, Option(help="reml, ml, moment, prasad_rao, adjusted_reml, hb or nuts.")
+        str,
+        Option(
+            help="reml, ml, moment, prasad_rao, adjusted_reml, hb or nuts. "
+            "With rao-yu, moment needs --rho."
+        ),
     ] = "reml",
     information: Annotated[str | None, Option(help="Its form in the MSE: reml or ml.")] = None,
     prior_scale: shared.PriorScale = None,

@@ -10,3 +10,4 @@ class Capability(Enum):
     )
     ONE_VARIANCE = "a Fay-Herriot model, whose estimates are independent and share one variance"
     NOISY_COVARIATES = "covariates with known errors"
+    KNOWN_RHO = "a Rao-Yu model of one outcome with rho= fixed, as moments estimate rho too poorly"

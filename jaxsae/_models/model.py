@@ -85,7 +85,8 @@ class Model:
 
         Args:
             method: "reml", "ml" or "nuts"; for Fay-Herriot also "moment", "prasad_rao",
-                "adjusted_reml", and "hb" for Bayes by quadrature.
+                "adjusted_reml", and "hb" for Bayes by quadrature; for Rao-Yu with a fixed rho
+                also "moment".
             level: The coverage of the intervals.
             information: The form of the information in the MSE: "ml" for
                 tr(V^-1 V_j V^-1 V_k) / 2, or "reml" for the same with P. The default is "ml" for

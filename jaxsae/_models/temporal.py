@@ -1,11 +1,13 @@
 """The models of Fay and Diallo (2012) for areas observed over time."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
 from jaxsae._errors import InputError
+from jaxsae._inference.capabilities import Capability
 from jaxsae._models.model import Model, TableOptions
 from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable, build_table, name_labels
@@ -75,6 +77,12 @@ class _DynamicSpec(Specification):
 class _RaoYuSpec(_DynamicSpec):
     kind, title = "RaoYu", "Rao-Yu model"
     components = RAO_YU
+
+    @cached_property
+    def capabilities(self) -> set[Capability]:
+        lower, upper = self.structure["bounds"]
+        known = lower == upper and "correlation" not in self.effects.parameters
+        return super().capabilities | {*[Capability.KNOWN_RHO] * known}
 
     def _default_bounds(self, span: float) -> tuple[float, float]:
         return -0.99, 0.99
@@ -175,6 +183,7 @@ class RaoYu(_TemporalModel):
         theta_it = x_it'b + v_i + u_it,   u_it = rho u_i,t-1 + eps_it
 
     `sigma2_v` is the variance of v and `sigma2_u` that of eps. By default |rho| <= 0.99.
+    With `rho=` and one outcome, `fit("moment")` is Rao and Yu's own estimator of the variances.
     """
 
     _kind = _RaoYuSpec

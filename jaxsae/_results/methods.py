@@ -32,6 +32,7 @@ from jaxsae._tables.messages import (
     require_seed,
 )
 from jaxsae.core._search.estimators import Estimator, choose_estimator
+from jaxsae.core._search.rao_yu_moments import RaoYuMoments, spare_estimates
 
 
 def _eblup(spec: Specification, options: FitOptions) -> Procedure:
@@ -40,6 +41,23 @@ def _eblup(spec: Specification, options: FitOptions) -> Procedure:
     if spec.spare < estimator.spare:
         raise InputError("Adjusted REML needs three more sampled areas than coefficients.")
     return Eblup(estimator)
+
+
+def _rao_yu_moments(spec: Specification, options: FitOptions) -> Procedure:
+    if options.information is not None:
+        raise InputError(f"information= applies to 'reml' and 'ml', not to {options.method!r}.")
+    within, between = spare_estimates(spec.engine)
+    if not within:
+        raise InputError(
+            "The moment estimator takes sigma2_u from the changes within areas, and the "
+            "coefficients leave none. It needs more areas with two or more direct estimates."
+        )
+    if not between:
+        raise InputError(
+            "The moment estimator takes sigma2_v from the differences between areas, and the "
+            'coefficients leave none. Use fewer covariates, or method="reml".'
+        )
+    return Eblup(RaoYuMoments(restricted=False))
 
 
 def _prior(spec: Specification, options: FitOptions) -> Prior:
@@ -79,6 +97,7 @@ _METHODS = (
         JackknifeFitted,
         lambda *_: EstimatingEquations(Estimator(restricted=False)),
     ),
+    Method("moment", (Capability.KNOWN_RHO,), LikelihoodFitted, _rao_yu_moments),
     Method("prasad_rao", _FAY_HERRIOT, LikelihoodFitted, _eblup),
     Method("adjusted_reml", _FAY_HERRIOT, LikelihoodFitted, _eblup),
     Method("hb", _FAY_HERRIOT, QuadratureFitted, lambda *given: HierarchicalBayes(_prior(*given))),
@@ -96,16 +115,12 @@ def choose_method(spec: Specification, name: str) -> Method:
     try:
         require_choice("method", name, available)
     except InputError as error:
-        lacking = [
-            need
+        lacking = "; or ".join(
+            next(need.value for need in it.needs if need not in spec.capabilities)
             for it in _METHODS
             if it.name == name
-            for need in it.needs
-            if need not in spec.capabilities
-        ]
-        raise InputError(
-            f"{error} That needs {lacking[0].value}." if lacking else str(error)
-        ) from None
+        )
+        raise InputError(f"{error} That needs {lacking}." if lacking else str(error)) from None
     return available[name]
 
 
