@@ -22,8 +22,8 @@ EXPORTS = {
         predict""",
     "datasets": "milk parallel_run",
     "plots": """
-        against_direct bias coverage discontinuities estimates precision predictive_check qq
-        selection_path series trace variance""",
+        against_direct bias coverage discontinuities estimates precision predictive_boxes
+        predictive_check qq selection_path series trace variance""",
 }
 
 ON_A_FILE = """
