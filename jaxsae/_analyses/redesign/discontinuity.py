@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +10,10 @@ import numpy as np
 from jaxsae._analyses.redesign.bivariate import bivariate_model, modelled_columns, without_column
 from jaxsae._analyses.redesign.levels import Basis, Discontinuity, Levels, levels_of, tabulate
 from jaxsae._analyses.redesign.linearisation import design_moments
+from jaxsae._analyses.redesign.replicate_means import means_by_area, means_of_parameters
 from jaxsae._analyses.redesign.replicate_surveys import (
     read_replicates,
-    replicate_variances,
+    refit_replicates,
     resample,
 )
 from jaxsae._analyses.redesign.survey_columns import (
@@ -179,14 +181,17 @@ def discontinuity(
         found = read_replicates(replicate_estimates, arrays, [arrays.response, *noisy.names])
     if zero_variance == "unsampled":
         found = found.without_exact(arrays.response)
-    variances, tally, notes = replicate_variances(
-        fitted, regular, found, replicate_scale, execution
-    )
+    moments, tally, notes = refit_replicates(fitted, regular, found, replicate_scale, execution)
     facts = {
         "Replicates": f"{tally.count:,}, of which {tally.failures:,} failed",
         "Seed": str(seed),
     }
-    return _univariate(fit, uncertainty, direct, _Errors(variances, facts, tally.failures, notes))
+    replicated = _Errors(moments.variances[:3], facts, tally.failures, notes)
+    return replace(
+        _univariate(fit, uncertainty, direct, replicated),
+        bootstrap_means=means_by_area(arrays, moments),
+        bootstrap_parameters=means_of_parameters(fit, moments),
+    )
 
 
 def _require_replicates(uncertainty: str, samples: Any, estimates: Any, scale: Any) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsae._analyses.redesign.replicate_means import averaged_over_areas
 from jaxsae._errors import InputError
 from jaxsae._results.figures import estimate_columns
 from jaxsae._results.fits import Fit
@@ -50,6 +51,9 @@ class Discontinuity:
         uncertainty: The kind of standard error.
         failures: How many replicates failed. They are in no average.
         notes: The warnings that were issued.
+        bootstrap_means: With `uncertainty="bootstrap"`, a row for each area and `quantity`: the
+            `original` estimate, and its `mean` and `se` over the replicates. Otherwise None.
+        bootstrap_parameters: Likewise the `original`, `mean` and `median` of sigma2_v and cAIC.
     """
 
     estimates: pd.DataFrame = field(repr=False)
@@ -59,12 +63,17 @@ class Discontinuity:
     failures: int
     notes: tuple[str, ...] = field(repr=False)
     _basis: Basis = field(repr=False)
+    bootstrap_means: pd.DataFrame | None = field(default=None, repr=False)
+    bootstrap_parameters: pd.DataFrame | None = field(default=None, repr=False)
 
     def summary(self) -> Summary:
         """The model and the discontinuities, as text or, in a notebook, HTML."""
         fitted = parts_of(self.fit.summary())
         tables = {name: fitted.tables[name] for name in ("Coefficients", "Variance parameters")}
         tables["Discontinuities"] = spread_of(self.estimates)
+        if self.bootstrap_means is not None and self.bootstrap_parameters is not None:
+            tables["Bootstrap, averaged over areas"] = averaged_over_areas(self.bootstrap_means)
+            tables["Bootstrap of the model"] = self.bootstrap_parameters
         facts = {"Model": fitted.heading, **fitted.facts, **self._basis.facts}
         return summarise("Discontinuities: regular minus alternative", facts, tables, self.notes)
 

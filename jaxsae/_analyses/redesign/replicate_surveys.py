@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxsae._analyses.redesign.replicate_means import ReplicateMoments
 from jaxsae._analyses.run_options import report_failures
 from jaxsae._batch import Execution, Job, Replicate, Tally, retried, run
 from jaxsae._errors import InputError
+from jaxsae._inference.model_choice import conditional_aic
 from jaxsae._inference.procedures import Procedure
 from jaxsae._results.fitted import Fitted
 from jaxsae._survey.direct import DirectEstimates, respondents_of
@@ -36,7 +38,7 @@ class Replicates(NamedTuple):
         """With the response missing wherever a replicate gives it no sampling error."""
         if self.variances is None:
             return self
-        exact = self.variances <= 1e-12 * np.nanmedian(self.variances)
+        exact = _is_exact(self.variances)
         direct = np.where(exact, np.nan, self.columns[response])
         return self._replace(columns=self.columns | {response: direct})
 
@@ -148,21 +150,26 @@ class _Reestimate:
         fit = stack.procedure.refit(engine, Hint(stack.theta, None), key, fallback=self.fallback)
         alternative = (engine.baseline + fit.estimate)[:, 0]
         values = jnp.stack([regular, alternative, regular - alternative])
-        return Replicate(fit.ok, {"shift": values - stack.centre})
+        parameters = jnp.stack([fit.theta[0], conditional_aic(engine, fit.theta)[0]])
+        return Replicate(fit.ok, {"shift": values - stack.centre}, {"parameters": parameters})
+
+
+def _is_exact(psi: np.ndarray) -> np.ndarray:
+    return np.asarray(psi <= 1e-12 * np.nanmedian(psi))
 
 
 def _unbounded(y: np.ndarray, X: np.ndarray, psi: np.ndarray) -> list[int]:
     """The replicates in which so many areas have no sampling error that the fit would collapse."""
-    exact = (psi <= 1e-12 * np.nanmedian(psi)) & np.isfinite(y + X.sum(-1))
+    exact = _is_exact(psi) & np.isfinite(y + X.sum(-1))
     y, X, errors, exact = (it[:, :, None] for it in (y, X, np.sqrt(psi), exact))
     suspects = np.flatnonzero(exact.sum((1, 2)) > 1).tolist()
     return [i for i in suspects if on_one_plane(y[i], X[i], errors[i], exact[i], 1).any()]
 
 
-def replicate_variances(
+def refit_replicates(
     fit: Fitted, regular: str, replicates: Replicates, scale: float | None, execution: Execution
-) -> tuple[np.ndarray, Tally, tuple[str, ...]]:
-    """Of the regular estimate, the prediction and their difference, refitting every replicate."""
+) -> tuple[ReplicateMoments, Tally, tuple[str, ...]]:
+    """The moments of both surveys' estimates and of their difference, and each fit's figures."""
     table = fit.table
     direct = replicates.columns[table.response]
     direct = np.where(np.isnan(table.direct[:, 0]), np.nan, direct)
@@ -181,4 +188,16 @@ def replicate_variances(
     tally = run(retried(_Reestimate(), stack, footprint), len(direct), "Refitting", execution)
     notes = report_failures(tally)
     spread = np.maximum(tally.mean_square("shift") - tally.mean("shift") ** 2, 0)
-    return spread * (1 if scale is None else scale * tally.count), tally, notes
+    parameters = tally.kept["parameters"]
+    succeeded = ~np.isnan(parameters[:, 0])
+    counted = ~np.isnan(direct) & ~_is_exact(psi)
+    # The constant of cAIC moves with the replicate's sampling variances.
+    parameters[:, 1] += np.log(np.where(counted, 2 * np.pi * psi, 1)).sum(1)
+    directs = pd.DataFrame(direct[succeeded])  # its moments skip the replicates that miss an area
+    moments = ReplicateMoments(
+        np.vstack([centre, table.direct[:, 0]]),
+        np.vstack([centre + tally.mean("shift"), directs.mean()]),
+        np.vstack([spread, directs.var(ddof=0)]) * (1 if scale is None else scale * tally.count),
+        parameters[succeeded],
+    )
+    return moments, tally, notes
