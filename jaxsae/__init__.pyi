@@ -19,7 +19,7 @@ from ._analyses.uncertainty.bootstrap import Bootstrap as Bootstrap
 from ._analyses.uncertainty.bootstrap import bootstrap as bootstrap
 from ._analyses.uncertainty.side_by_side import Uncertainty as Uncertainty
 from ._analyses.uncertainty.side_by_side import uncertainty as uncertainty
-from ._cache import enable_compilation_cache as enable_compilation_cache
+from ._cache.folder import enable_compilation_cache as enable_compilation_cache
 from ._errors import InputError as InputError
 from ._errors import JaxsaeWarning as JaxsaeWarning
 from ._files.read import read_table as read_table

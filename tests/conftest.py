@@ -23,12 +23,9 @@ def pytest_configure(config):
     if config.getoption("markexpr") != "smoke":
         # Most of the suite's time goes on compiling programs that then run for milliseconds.
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-    if "JAX_COMPILATION_CACHE_DIR" in os.environ:
-        return
-    cache = tempfile.mkdtemp(prefix="jaxsae-test-cache-")
-    config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    if "JAXSAE_CACHE" not in os.environ:
+        os.environ["JAXSAE_CACHE"] = cache = tempfile.mkdtemp(prefix="jaxsae-test-cache-")
+        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
 
 
 def _fail_if_skipped_in_ci(report):
@@ -68,11 +65,14 @@ def x64():
 
 
 @pytest.fixture
-def compilations():
-    """A list that grows whenever JAX lowers a program, even one found in the disk cache."""
+def compilations(monkeypatch):
+    """A list that grows whenever JAX lowers a program or jaxsae takes one from its cache."""
     import jax.monitoring
 
-    events = []
+    from jaxsae.core import _compile
+
+    events, build = [], _compile.build
+    monkeypatch.setattr(_compile, "build", lambda it, **how: events.append(it) or build(it, **how))
 
     def record(event, _duration, **_details):
         if event.endswith("jaxpr_to_mlir_module_duration"):

@@ -151,7 +151,7 @@ def test_a_repeated_name_matters_only_if_it_is_used(tmp_path, command):
 def test_arguments_are_not_matched_against_file_names(monkeypatch):
     calls = []
     monkeypatch.setattr(_cli, "app", lambda **options: calls.append(options))
-    for name in ("gc.set_threshold", "atexit.register", "jaxsae._cli.cache_through_environment"):
+    for name in ("gc.set_threshold", "atexit.register"):
         monkeypatch.setattr(name, lambda *_: None)
     _cli.main()
     assert calls[0]["windows_expand_args"] is False
@@ -176,7 +176,7 @@ def test_limits_and_time_step_reach_the_model(tmp_path, monkeypatch, flags, expe
         new = "limits", "limits_level", "time_step"
         raise SystemExit((list(table), {it: options[it] for it in new if options.get(it)}))
 
-    monkeypatch.setattr(sys.modules["jaxsae._cli.fit"], "build_model", build)
+    monkeypatch.setattr(sys.modules["jaxsae._cli.fit_command"], "build_model", build)
     columns, options = fit(areas().assign(low=0, high=1), tmp_path, *flags).exception.code
     assert options == expected
     assert set(expected.get("limits", ())) <= set(columns)

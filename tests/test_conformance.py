@@ -119,7 +119,10 @@ def _(case):
     assert_allclose(alone[["estimate", "se"]], 2 * expected[["estimate", "se"]], rtol=1e-7)
     means, by_year = jaxsae.aggregate(case.fit, weights=1, mean=True), case.rows["year"]
     assert_allclose(means["estimate"], expected["estimate"].groupby(by_year).mean())
-    assert (means["mse"] * 30 / expected["mse"].groupby(by_year).mean()).between(1, 1.5).all()
+    # The areas' errors in the coefficients can cancel in a mean. Their other errors cannot.
+    own = (expected["mse"] - expected.get("g2", 0)).groupby(by_year).mean()
+    assert (means["mse"] * 30 > own).all()
+    assert (means["mse"] * 30 < 1.5 * expected["mse"].groupby(by_year).mean()).all()
 
 
 @checks("fit.contrast")
@@ -233,8 +236,9 @@ def _(case):
 
 @checks("plots.series")
 def _(case):
-    expected = case.fit.estimates.query("area == 'a01'").sort_values("year")[["year", "estimate"]]
-    assert_allclose(lines(plots.series, case.fit, "a01")[0], expected)
+    drawn = lines(plots.series, case.fit, "a01")[0]
+    expected = case.fit.estimates.query("area == 'a01'").sort_values("year")
+    assert_allclose(drawn, expected[["year", "estimate"]])
 
 
 @checks("plots.variance")
@@ -257,6 +261,15 @@ def _(case):
     assert np.mean(replicated >= observed) == fit.predictive_checks()["T1"].iloc[0]
     counted = case.rows["y"].count() / len(fit.predictive_checks())
     assert replicated.mean() == pytest.approx(counted, rel=0.08)  # a chi-squared variable
+
+
+@checks("plots.predictive_boxes")
+def _(case):
+    fit = case.fit if case.name == "YbarraLohr" else posterior_of(case.name)
+    drawn = plots.predictive_boxes(fit, ax=Figure().add_subplot()).collections[2::3]
+    medians = np.sort([line[0, 0] for kind in drawn for line in kind.get_segments()])
+    rows = fit.estimates.query("year == 0") if "outcome" in case.options else fit.estimates
+    assert np.abs(medians - np.sort(rows["estimate"])).mean() < 0.1 * case.rows["se"].mean()
 
 
 @checks("plots.bias")
@@ -328,6 +341,8 @@ def test_nuts_inside_replicates_agrees_with_quadrature():
     study = jaxsae.simulate(case_of("FayHerriot").fit, **options)
     exact, sampled = study.kept[0]["hb"], study.kept[0]["nuts"]
     assert study.failures == 0
-    errors = (sampled["estimate"] - exact["estimate"]) / np.sqrt(exact["mse_posterior"])
-    assert np.abs(errors).max() < 0.05
+    # A chain averages predictions whose variance over sigma2_v is about g3. Of its 200 kept draws,
+    # half should count.
+    expected = case_of("FayHerriot").fit.estimates["g3"].mean() / 100
+    assert 0 < np.mean((sampled["estimate"] - exact["estimate"]) ** 2) < 2 * expected
     assert_allclose(sampled["mse_posterior"], exact["mse_posterior"], rtol=0.12)

@@ -169,6 +169,7 @@ def test_the_higher_of_two_modes(y, variances, expected):
 
 
 @at_zero
+@pytest.mark.filterwarnings("ignore:The tiny sampling errors")
 @pytest.mark.parametrize("method", ["reml", "ml"])
 def test_the_global_maximum_when_variances_differ_widely(method):
     rng = np.random.default_rng(1)

@@ -334,7 +334,7 @@ def test_summaries_and_levels_keep_their_state_for_other_values():
     other = np.full((3, N), 1.5)
     expected = [ONE, 1.5 / x.sum() * ONE, (1.5 - x.mean()) ** 2 * ONE, *dummies(k, 2, 3, 10), ONE]
     for _ in range(2):
-        assert_allclose(table.covariates_with({"x": other}), [np.column_stack(expected)] * 3)
+        assert_allclose(table.design_with({"x": other})[..., :-1], [np.column_stack(expected)] * 3)
         table = pickle.loads(pickle.dumps(table))
 
 

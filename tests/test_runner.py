@@ -53,13 +53,13 @@ ON_DEVICES = """
 import json, jax, studies
 from jaxsae._batch import job
 
-used, run_chunk = set(), job.run_chunk
+used, run_chunk = set(), job._optimised_chunk
 
 def spy(kernel, size, shared, span):
     used.update(it.id for leaf in jax.tree.leaves(shared) for it in leaf.devices())
     return run_chunk(kernel, size, shared, span)
 
-job.run_chunk = spy
+job._optimised_chunk = job._brief_chunk = spy
 mse = list(studies.bootstrap().estimates["mse"])
 print(json.dumps([sorted(used), mse]))
 """
@@ -96,7 +96,7 @@ def test_kernels_lower_for_cuda_without_callbacks_or_lapack(module, analysis):
     ):
         analysis()
     job = stopped.call_args.args[0]
-    program = jax.jit(lambda *arrays: run_chunk.__wrapped__(job.kernel, 4, *arrays))
+    program = jax.jit(lambda *arrays: run_chunk(job.kernel, 4, *arrays))
     leaves, tree = jax.tree.flatten((job.shared, np.array([0, 0, 4])))
     with jax.enable_x64(True):
         flat = jax.jit(lambda *leaves: program(*jax.tree.unflatten(tree, leaves)))

@@ -9,6 +9,7 @@ from synthetic import FORMULA, areas, fay_herriot
 from typer.testing import CliRunner
 
 from jaxsae._analyses.simulation.study import TABLES
+from jaxsae._models.model import spec_of
 from jaxsae._cli import app, study_file
 from jaxsae._cli.study_file import read_study
 
@@ -53,7 +54,7 @@ def test_the_fitted_model_inherits_what_it_does_not_replace(tmp_path):
     text = TRUTH + MODEL + '[fitted]\nformula = "y ~ x1"\nvariance = "psi"\n'
     arguments, _ = read_study(write(tmp_path, text, areas().assign(psi=4.0)))
     assert (arguments["model"].formula, arguments["fitted"].formula) == (FORMULA, "y ~ x1")
-    assert (arguments["fitted"]._table.sampling == 4).all()
+    assert (spec_of(arguments["fitted"]).table.sampling == 4).all()
 
 
 def test_the_data_is_read_with_the_options_of_its_file(tmp_path):
@@ -62,7 +63,7 @@ def test_the_data_is_read_with_the_options_of_its_file(tmp_path):
     table[["AREA", "X2"]].to_csv(tmp_path / "more.csv", index=False)
     text = TRUTH + MODEL + 'missing = [-999]\ncovariates = "more.csv"\n'
     arguments, files = read_study(write(tmp_path, text, table.drop(columns="X2")))
-    assert pd.isna(arguments["model"]._table.direct).sum() == 1
+    assert pd.isna(spec_of(arguments["model"]).table.direct).sum() == 1
     assert {file.name for file in files} == {"areas.csv", "more.csv"}
 
 
@@ -71,7 +72,7 @@ def test_zero_is_a_code_like_any_other(tmp_path, code):
     table = areas()
     table.loc[0, "y"] = 0
     arguments, _ = read_study(write(tmp_path, f"{TRUTH}{MODEL}missing = {code}\n", table))
-    assert pd.isna(arguments["model"]._table.direct).sum() == 1
+    assert pd.isna(spec_of(arguments["model"]).table.direct).sum() == 1
 
 
 def test_limits_and_time_step_reach_the_model(tmp_path, monkeypatch):

@@ -39,7 +39,9 @@ def _expected(fit: Fitted) -> np.ndarray:
         * table.variances
         / 2
     )
-    return fit.scale.slopes * _passed_on(fit.engine, fit.theta, shifts)
+    return fit.scale.slopes * fit.spec.trimmed(
+        _passed_on(fit.engine, fit.theta, fit.spec.padded(shifts))
+    )
 
 
 def _observed(fit: Fitted, weights: np.ndarray) -> np.ndarray:
@@ -49,7 +51,7 @@ def _observed(fit: Fitted, weights: np.ndarray) -> np.ndarray:
     for own in table.by_outcome:
         shares = weights * (own & ~np.isnan(table.direct))
         direct, model = (np.nansum(shares * it) for it in (table.direct, scale.estimate))
-        error = _discrepancy_error(fit.engine, fit.theta, shares * scale.slopes)
+        error = _discrepancy_error(fit.engine, fit.theta, fit.spec.padded(shares * scale.slopes))
         if abs(model - direct) > _SIGNIFICANT * error:
             bias += own * scale.estimate * (1 - direct / model)
     return bias

@@ -10,9 +10,10 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxsae._analyses.run_options import report_failures
-from jaxsae._batch import Execution, Replicate, retried, run
+from jaxsae._batch import Execution, Replicate, effort_of, retried, run
 from jaxsae._errors import JaxsaeWarning
 from jaxsae._inference.refits import World
+from jaxsae._results.figures import two_sided_p
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import FitOptions, Fitted
 from jaxsae._results.methods import fit_specification
@@ -116,11 +117,16 @@ def _observed_features(engine: Engine, theta: Array) -> tuple[Array, Array]:
 
 
 @compiled(static=0, once=True)
-def describe_rows(engine: Engine, theta: Array, weights: Any) -> tuple[Any, Any]:
-    """Also the variance of each cell's weighted sum of model minus direct estimates."""
+def _describe_rows(engine: Engine, theta: Array, weights: Any) -> tuple[Any, Any]:
     cells = jnp.eye(weights.shape[1])[:, None]
     variances = lax.map(lambda cell: engine.discrepancy_variance(theta, weights * cell), cells)
     return standardise(engine, theta), variances
+
+
+def describe_rows(fitted: Fitted, weights: np.ndarray) -> tuple[Any, Any]:
+    """Also the variance of each cell's weighted sum of model minus direct estimates."""
+    found, variances = _describe_rows(fitted.engine, fitted.theta, fitted.spec.padded(weights))
+    return fitted.spec.trimmed(found), variances
 
 
 def _tests(
@@ -129,8 +135,12 @@ def _tests(
     if fitted.support is not None:
         with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
             fitted = fit_specification(fitted.spec, FitOptions(fitted.spec.default_method))
+    effort = effort_of(replicates, fitted.spec.footprint)
+    fitted = fitted.for_effort(effort)
     world, (observed, regression) = fitted.world(), _observed_features(fitted.engine, fitted.theta)
-    job = retried(_Features(), (world, regression), 2 * world.sample.footprint, require_seed(seed))
+    job = retried(
+        _Features(), (world, regression), 2 * world.sample.footprint, require_seed(seed), effort
+    )
     tally = run(job, replicates, "Tests", Execution(progress=progress))
     notes = report_failures(tally)
     # The data are standardised along with the replicates, so that all are exchangeable.
@@ -145,8 +155,6 @@ def _tests(
 
 
 def _national(fitted: Fitted, weights: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
-    from scipy.special import ndtr
-
     table, sampled = fitted.table.as_given, weights.any(0)
     direct, estimate = (
         (weights * np.nan_to_num(it)).sum(0)[sampled]
@@ -163,7 +171,7 @@ def _national(fitted: Fitted, weights: np.ndarray, variance: np.ndarray) -> pd.D
     )
     return beside_keys(
         keys.iloc[np.flatnonzero(sampled)].reset_index(drop=True),
-        columns | {"z": z, "p_value": 2 * ndtr(-np.abs(z))},
+        columns | {"z": z, "p_value": two_sided_p(z)},
     )
 
 
@@ -192,7 +200,7 @@ def diagnose(
     observed = ~np.isnan(table.direct)
     shares = table.cell_values(1 if weights is None else weights, "weights=", least=0) * observed
     shares /= np.where(shares.any(0), shares.sum(0), 1)
-    found, variance = describe_rows(fitted.engine, fitted.theta, shares * fitted.scale.slopes)
+    found, variance = describe_rows(fitted, shares * fitted.scale.slopes)
     columns = {
         "residual": np.where(found.free, found.residual, np.nan),
         "effect": np.where(found.free, found.effect, np.nan),

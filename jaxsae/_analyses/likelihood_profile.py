@@ -60,9 +60,9 @@ def _holdable(fit: LikelihoodFitted) -> dict[str, _Held]:
     return found
 
 
-@compiled(static=1, once=True)
+@compiled(static=0, once=True)
 def _maximise(
-    restricted: bool, engine: Engine, held: _Held, value: Array, theta: Array
+    restricted: Array, engine: Engine, held: _Held, value: Array, theta: Array
 ) -> tuple[Array, Array, Array]:
     """From `theta`, with one entry at `value`: the log-likelihood, its theta, and success."""
     scales = jax.tree.map(lambda scale: scale[held.order], engine.space.scales)
@@ -102,7 +102,7 @@ def _walk(fit: LikelihoodFitted, held: _Held, values: np.ndarray) -> np.ndarray:
     last, logliks = fit.theta, []
     for value in values:
         trials = [
-            _maximise(fit.procedure.estimator.restricted, fit.engine, held, value, start)
+            _maximise(float(fit.procedure.estimator.restricted), fit.engine, held, value, start)
             for start in (last, fit.theta)
         ]
         found = [trial for trial in trials if trial[2]]

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsae._batch.effort import Effort
 from jaxsae._batch.tally import Tally
-from jaxsae.core._compile import compiled
+from jaxsae.core._compile import Program, compiled
 from jaxsae.core._linalg import row_sums
 
 _NOTHING: Mapping[str, Array] = MappingProxyType({})
@@ -47,11 +48,14 @@ class Job:
     footprint: int
     seed: int
     retry: Kernel | None = None
+    effort: Effort = Effort.LONG
 
 
-def retried(kernel: Any, shared: Any, footprint: int, seed: int = 0) -> Job:
+def retried(
+    kernel: Any, shared: Any, footprint: int, seed: int = 0, effort: Effort = Effort.LONG
+) -> Job:
     """For a kernel with a `fallback` field, which a failed replicate is retried with."""
-    return Job(kernel, shared, footprint, seed, replace(kernel, fallback=True))
+    return Job(kernel, shared, footprint, seed, replace(kernel, fallback=True), effort)
 
 
 def all_finite(values: Any) -> Array:
@@ -81,7 +85,6 @@ def run_batch(
     )
 
 
-@compiled(static=2)
 def run_chunk(kernel: Kernel, size: int, shared: Any, span: Array) -> tuple[Any, ...]:
     """`span` is the seed, the first index and the end."""
     key = jax.random.key(span[0], impl="threefry2x32")
@@ -91,9 +94,17 @@ def run_chunk(kernel: Kernel, size: int, shared: Any, span: Array) -> tuple[Any,
     return ok, sums, squares, kept, events
 
 
+_optimised_chunk = compiled(static=2)(run_chunk)
+_brief_chunk = compiled(static=2, optimise=False)(run_chunk)
+
+
+def _program(job: Job) -> Program[tuple[Any, ...]]:
+    return _brief_chunk if job.effort is Effort.BRIEF else _optimised_chunk
+
+
 def _tally_chunk(job: Job, size: int, start: int, stop: int) -> Tally:
     span = np.array([job.seed, start, stop], np.int64)
-    ok, sums, squares, kept, events = run_chunk(job.kernel, size, job.shared, span)
+    ok, sums, squares, kept, events = _program(job)(job.kernel, size, job.shared, span)
     failed = np.flatnonzero(~ok[: stop - start])
     final = ok if job.retry else slice(None)
     events = {name: counts[final].sum(0) for name, counts in events.items()}

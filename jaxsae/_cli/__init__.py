@@ -6,14 +6,12 @@ import gc
 import typer
 
 import jaxsae
-from jaxsae._cache import cache_through_environment
-from jaxsae._cli.console import as_command, say
+from jaxsae._cli.console import as_command
 from jaxsae._cli.discontinuity_command import discontinuity
 from jaxsae._cli.fit_command import fit
 from jaxsae._cli.options import PairsCommand
 from jaxsae._cli.select_command import select
 from jaxsae._cli.simulate_command import simulate
-from jaxsae._errors import InputError
 
 app = typer.Typer(
     add_completion=False,
@@ -44,9 +42,5 @@ def main() -> None:
     # Collecting garbage among the objects that imports create takes a third of a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
-    try:
-        cache_through_environment()
-    except InputError as error:
-        say(f"Warning: {error} Going on without it.")
     # Otherwise the * of a formula, or of --missing, is matched against file names on Windows.
     app(prog_name="jaxsae", windows_expand_args=False)

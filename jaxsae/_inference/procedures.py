@@ -1,7 +1,7 @@
 """Ways of fitting, as pure functions that a replicate can call under `vmap`."""
 
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,10 @@ class Procedure:
     cost: ClassVar[int] = 1  # in footprints of the engine
     own_mse: ClassVar[str]  # the estimator that a fit reports
 
+    def as_data(self) -> Self:
+        """The same, in a form that shares its programs with related methods, if a little slower."""
+        return self
+
     def refit(
         self, engine: Engine, hint: Hint | None, key: Array, *, fallback: bool = False
     ) -> Refit:
@@ -42,8 +46,11 @@ class Procedure:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Eblup(Procedure):
-    estimator: Estimator = field(metadata={"static": True})
+    estimator: Estimator
     own_mse = "analytic"
+
+    def as_data(self) -> Self:
+        return replace(self, estimator=self.estimator.as_data())
 
     def refit(
         self, engine: Engine, hint: Hint | None, key: Array, *, fallback: bool = False

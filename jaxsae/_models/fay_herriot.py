@@ -12,6 +12,7 @@ from jaxsae._results.specification import Specification, built_engine
 from jaxsae._tables import build_table
 from jaxsae.core import AreaData, fay_herriot
 from jaxsae.core._engines.engine import Engine
+from jaxsae.core._padding import area_class, column_class, padded_data
 
 
 class _FayHerriotSpec(Specification):
@@ -39,7 +40,9 @@ class _PooledSpec(_FayHerriotSpec):
     def scalar_engine(self) -> Engine:
         arrays = self.table.less_offset, self.table.covariates, self.table.sampling
         flat = AreaData(*(it.reshape(-1, *it.shape[2:]) for it in arrays))
-        return built_engine(self.effects, flat, None, None)
+        count, columns = np.shape(flat.covariates)
+        flat = padded_data(flat, area_class(count), column_class(columns, count))
+        return built_engine(self.effects, flat, None, None, count)
 
 
 class FayHerriot(Model):

@@ -15,6 +15,7 @@ from jaxsae._tables import build_table
 from jaxsae._tables.noisy_covariates import NoisyColumns, read_noisy_columns, require_in_formula
 from jaxsae.core import fay_herriot
 from jaxsae.core._data import CovariateNoise
+from jaxsae.core._padding import padded
 
 
 class _OfCandidates(dict[str, str]):
@@ -32,6 +33,9 @@ class _YbarraLohrSpec(Specification):
     @cached_property
     def capabilities(self) -> set[Capability]:
         return {Capability.NOISY_COVARIATES, Capability.ONE_VARIANCE}
+
+    def padded_theta(self, theta: np.ndarray) -> np.ndarray:
+        return padded(theta, 1 + self.sizes[1])
 
     @classmethod
     def for_selection(cls, options: dict[str, Any]) -> dict[str, Any]:

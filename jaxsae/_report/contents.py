@@ -68,7 +68,7 @@ def _parameter_pictures(fit: Fit) -> Iterator[Picture]:
         for name in sampled_parameters(fitted.spec):
             yield picture(f"Posterior of {name}", plots.variance, fit, name)
             yield picture(f"Chains of {name}", plots.trace, fit, name)
-    elif len(fitted.theta) == 1:  # a profile over several parameters takes long to compile
+    elif len(fitted.state.theta) == 1:  # a profile over several parameters takes long to compile
         kind = "Posterior" if isinstance(fit, BayesFit) else "Likelihood"
         name = str(fit.variance_parameters["se"].idxmax())  # any others are fixed
         yield picture(f"{kind} of {name}", plots.variance, fit, name)

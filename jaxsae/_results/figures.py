@@ -1,5 +1,6 @@
 """The columns that every table of results shares."""
 
+import math
 from statistics import NormalDist
 from typing import Any
 
@@ -31,3 +32,7 @@ def estimate_columns(estimate: np.ndarray, mse: np.ndarray, level: float) -> Fig
 def labelled(table: pd.DataFrame, labels: dict[str, Any]) -> pd.DataFrame:
     """The table after a constant column for each label."""
     return pd.concat([pd.DataFrame(labels, table.index), table], axis=1)
+
+
+def two_sided_p(z: np.ndarray) -> np.ndarray:
+    return np.array([math.erfc(abs(it) / math.sqrt(2)) for it in z])

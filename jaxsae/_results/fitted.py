@@ -1,12 +1,13 @@
 """A fit as analyses see it: a specification, how it was fitted, and the arrays that came of it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxsae._batch import Effort
 from jaxsae._errors import InputError
 from jaxsae._inference.mixture import Support
 from jaxsae._inference.procedures import Procedure, Refit
@@ -95,7 +96,7 @@ class Fitted:
         return {"estimate": estimate, "mse": transform.squared_error(estimate, centre, mse)}
 
     def lost_variance(self) -> np.ndarray:
-        return _lost_variance(self.engine, self.theta)
+        return self.spec.trimmed(_lost_variance(self.engine, self.theta))
 
     @property
     def table(self) -> AreaTable:
@@ -107,7 +108,8 @@ class Fitted:
 
     @property
     def theta(self) -> Any:
-        return self.state.theta
+        """As the engine takes it."""
+        return self.spec.padded_theta(self.state.theta)
 
     @cached_property
     def scale(self) -> Scale:
@@ -130,12 +132,18 @@ class Fitted:
 
     @property
     def refit(self) -> Refit:
-        departure = self.state.cells["estimate"] - self.engine.baseline
+        departure = self.spec.padded(self.state.cells["estimate"]) - self.engine.baseline
         return Refit(np.bool_(self.state.converged), self.theta, departure, self.support)
 
+    def for_effort(self, effort: Effort) -> Self:
+        return replace(self, spec=self.spec.unpadded) if effort is Effort.LONG else self
+
     def world(self, target: Target = CELLS) -> World:
+        """With the engine's padding."""
         self.require_plug_in("A bootstrap")
-        return world_at(self.engine, self.procedure, self.refit, self.scale.linearise(target))
+        procedure = self.procedure.as_data() if self.spec.is_padded else self.procedure
+        target = self.spec.padded_target(self.scale.linearise(target))
+        return world_at(self.engine, procedure, self.refit, target)
 
     def require_plug_in(self, what: str) -> None:
         if not np.isfinite(self.state.parameters["estimate"]).all():

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsae._batch import Effort, effort_of
 from jaxsae._errors import InputError
 from jaxsae._inference.mixture import Support
 from jaxsae._inference.nuts import Settings, sample
@@ -46,7 +47,11 @@ class NutsFitted(PosteriorFitted):
                 "With so few areas and a flat prior, sigma2_v has no posterior mean for a sampler "
                 'to estimate. Use method="hb", or a proper prior through prior_scale=.'
             )
-        chains = sample(prior, spec.engine, _settings(options), progress)
+        iterations = options.chains * (options.warmup + options.draws)
+        long = effort_of(1, iterations * spec.footprint) is Effort.LONG
+        chains = sample(
+            prior, (spec.unpadded if long else spec).engine, _settings(options), progress
+        )
         state = summarised(
             spec, _spaced_draws(chains.thetas, spec.table.direct.size), options.level
         )

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsae._batch import retried, run
+from jaxsae._batch import effort_of, retried, run
 from jaxsae._errors import InputError
 from jaxsae._inference.jackknife import AreaDeleted, jackknife_errors
 from jaxsae._inference.model_choice import aic_and_bic
 from jaxsae._inference.procedures import Eblup, Refit
 from jaxsae._inference.refits import World
-from jaxsae._results.figures import Figures, estimate_columns, normal_interval
+from jaxsae._results.figures import Figures, estimate_columns, normal_interval, two_sided_p
 from jaxsae._results.fitted import FitOptions, Fitted, State, world_at
 from jaxsae._results.specification import Specification
 from jaxsae.core._compile import compiled
@@ -44,7 +44,6 @@ class _Analytic(NamedTuple):
 
 
 class _Analysis(NamedTuple):
-    found: Estimate
     estimate: Any
     coefficients: Any
     loglik: Any
@@ -65,14 +64,14 @@ def _errors(estimator: Estimator, engine: Engine, theta: Array) -> _Analytic:
     return _Analytic(error, mse, se, ~unidentified, engine.mirror_images(theta), limited)
 
 
-@compiled(static=3, once=True)
-def _analyse(
-    estimator: Estimator, analytic: bool, fallback: bool, engine: Engine, found: Estimate | None
-) -> _Analysis:
-    found = engine.estimate(estimator, None, fallback=fallback) if found is None else found
-    theta = found.theta
+@compiled(static=1, once=True)
+def _estimate(fallback: bool, estimator: Estimator, engine: Engine) -> Estimate:
+    return engine.estimate(estimator, None, fallback=fallback)
+
+
+@compiled(static=1, once=True)
+def _analyse(analytic: bool, estimator: Estimator, engine: Engine, theta: Array) -> _Analysis:
     return _Analysis(
-        found,
         engine.baseline + engine.predict(theta),
         engine.coefficients(theta),
         engine.log_likelihood(theta, restricted=estimator.restricted),
@@ -82,21 +81,30 @@ def _analyse(
     )
 
 
-def _search(estimator: Estimator, engine: Engine, *, analytic: bool) -> tuple[_Analysis, list[str]]:
+def _search(
+    estimator: Estimator, spec: Specification, *, analytic: bool
+) -> tuple[Estimate, _Analysis, list[str]]:
     """With a second try by the fallback optimiser, and notes on how that went."""
-    result, notes = _analyse(estimator, analytic, False, engine, None), []
-    if not result.found.converged:
-        second = _analyse(estimator, analytic, True, engine, None)
+    blank = spec.engine_ahead()
+    _analyse.ahead(analytic, estimator, blank, _estimate.ahead(False, estimator, blank).theta)
+
+    def attempt(*, fallback: bool) -> tuple[Estimate, _Analysis]:
+        found = _estimate(fallback, estimator, spec.engine)
+        return found, _analyse(analytic, estimator, spec.engine, found.theta)
+
+    (found, result), notes = attempt(fallback=False), []
+    if not found.converged:
+        rescued, second = attempt(fallback=True)
         if np.isfinite(second.loglik) and not second.loglik < result.loglik - 1e-4:
-            result = second
+            found, result = rescued, second
             notes.append(
                 "Newton's method failed, so the search went on by L-BFGS from "
-                f"{result.found.starts} starting values."
+                f"{found.starts} starting values."
             )
-    if not result.found.converged:
-        reason = _FAILURES[Status(int(result.found.status))]
+    if not found.converged:
+        reason = _FAILURES[Status(int(found.status))]
         notes.append(f"The fit did not converge: {reason}. Do not rely on its results.")
-    return result, notes
+    return found, result, notes
 
 
 @compiled(static=0, once=True)
@@ -127,16 +135,16 @@ class LikelihoodFitted(Fitted):
     def solve(
         cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
     ) -> State:
-        estimator, engine = procedure.estimator, spec.engine
-        result, notes = _search(estimator, engine, analytic=True)
+        estimator = procedure.estimator.as_data()
+        found, result, notes = _search(estimator, spec, analytic=True)
+        theta = np.asarray(found.theta)
         if result.errors.parameter.unidentified.sum() > 1:
-            moved = _along_ridge(engine, result.found.theta)
-            if not np.allclose(moved, result.found.theta, rtol=1e-6, atol=0):
-                result = _analyse(
-                    estimator, True, False, engine, result.found._replace(theta=moved)
-                )
-        theta, errors = np.asarray(result.found.theta), result.errors
-        if not np.isfinite(result.loglik + errors.mse.total.sum()):
+            moved = np.asarray(_along_ridge(spec.engine, theta))
+            if not np.allclose(moved, theta, rtol=1e-6, atol=0):
+                theta, result = moved, _analyse(True, estimator, spec.engine, moved)
+        errors, columns = result.errors, len(spec.table.terms)
+        predicted, mse, limited = spec.trimmed((result.estimate, errors.mse, errors.limited))
+        if not np.isfinite(result.loglik + mse.total.sum()):
             raise InputError(
                 "The likelihood or its derivatives are not finite. Check the direct estimates, "
                 "their standard errors and the covariates for absurdly large or small numbers."
@@ -146,18 +154,19 @@ class LikelihoodFitted(Fitted):
         parameters |= {"on_boundary": result.on_boundary, "identified": errors.identified}
         if result.on_boundary.any() or not errors.identified.all():
             notes += spec.parameter_notes(parameters)
-        if (limited := spec.table.present & errors.limited).any():
+        if (limited := spec.table.present & limited).any():
             notes.append(
                 f"The predictions of {spec.table.name_cells(limited)} rest on a parameter that the "
                 "data barely identify. Their g3 is held to about half the variance of the effects."
             )
-        estimate, se = result.coefficients[0], np.sqrt(np.diag(result.coefficients[1]))
-        p_values = np.array([math.erfc(abs(z) / math.sqrt(2)) for z in estimate / se])
+        estimate, covariance = (it[:columns] for it in result.coefficients)
+        se = np.sqrt(np.diag(covariance))
+        p_values = two_sided_p(estimate / se)
         return State(
             theta,
-            bool(result.found.converged),
+            bool(found.converged),
             float(result.loglik),
-            _with_parts(result.estimate, errors.mse, options.level),
+            _with_parts(predicted, mse, options.level),
             _coefficients(estimate, se, options.level) | {"z": estimate / se, "p_value": p_values},
             parameters,
             {name: it for name, it in errors.parameter._asdict().items() if it is not None},
@@ -166,8 +175,10 @@ class LikelihoodFitted(Fitted):
         )
 
     def figures(self, target: Target) -> Figures:
-        error = ParameterError(*map(self.state.details.get, ParameterError._fields))  # type: ignore[arg-type]
-        mse = _second_order(self.engine, self.theta, error, target)
+        details = {"bias": np.zeros_like(self.theta), **self.state.details}
+        error = ParameterError(*(details[name] for name in ParameterError._fields))
+        mse = _second_order(self.engine, self.theta, error, self.spec.padded_target(target))
+        mse = self.spec.trimmed(mse, target)
         return _with_parts(target.of(self.state.cells["estimate"]), mse, self.options.level)
 
     @property
@@ -193,7 +204,9 @@ def _g1(world: World) -> Array:
 
 def _jackknife(world: World) -> tuple[np.ndarray, np.ndarray]:
     sample = world.sample
-    tally = run(retried(AreaDeleted(), world, sample.footprint), len(sample.engine.y), "Jackknife")
+    areas = len(sample.engine.y)
+    job = retried(AreaDeleted(), world, sample.footprint, effort=effort_of(areas, sample.footprint))
+    tally = run(job, areas, "Jackknife")
     if tally.failures:
         raise _inestimable()
     return jackknife_errors(np, _g1(world), sample.engine.observed, tally.means)
@@ -214,19 +227,18 @@ class JackknifeFitted(Fitted):
     def solve(
         cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
     ) -> State:
-        engine = spec.engine
-        result, notes = _search(procedure.estimator, engine, analytic=False)
-        if not result.found.converged:
+        found, result, notes = _search(procedure.estimator, spec, analytic=False)
+        if not found.converged:
             raise _inestimable()
-        theta = np.asarray(result.found.theta)
-        fit = Refit(np.True_, theta, result.estimate - engine.baseline, None)
-        mse, variances = _jackknife(world_at(engine, procedure, fit, CELLS))
-        se = np.sqrt(variances)
+        fit = Refit(np.True_, found.theta, result.estimate - spec.engine.baseline, None)
+        mse, variances = _jackknife(world_at(spec.engine, procedure, fit, CELLS))
+        real = slice(1 + len(spec.table.terms))
+        theta, se = np.asarray(found.theta)[real], np.sqrt(variances[real])
         return State(
             theta,
             True,
             float(result.loglik),
-            estimate_columns(result.estimate, mse, options.level),
+            estimate_columns(*spec.trimmed((result.estimate, mse)), options.level),
             _coefficients(theta[1:], se[1:], options.level),
             {"estimate": result.parameters, "se": se[:1], "on_boundary": result.on_boundary},
             {},
@@ -235,7 +247,8 @@ class JackknifeFitted(Fitted):
         )
 
     def figures(self, target: Target) -> Figures:
-        mse, _ = _jackknife(world_at(self.engine, self.procedure, self.refit, target))
+        world = world_at(self.engine, self.procedure, self.refit, self.spec.padded_target(target))
+        mse = self.spec.trimmed(_jackknife(world)[0], target)
         return estimate_columns(target.of(self.state.cells["estimate"]), mse, self.options.level)
 
     def lost_variance(self) -> np.ndarray:

@@ -33,11 +33,11 @@ _posterior_of = compiled(static=0, once=True)(posterior_of)
 _draw_exactly = compiled(static=0)(draw_exactly)
 
 
-@compiled(static=1)
+@compiled(static=1, once=True)
 def _summaries(
     with_coefficients: bool, engine: Engine, support: Support, target: Target, level: Array
-) -> tuple[Any, Any]:
-    """Mean, variance and interval of each target and then each coefficient; the log-likelihood."""
+) -> tuple[Any, Any, Any]:
+    """Mean, variance and interval of each target and each coefficient; and the log-likelihood."""
     cells = posterior_of(engine, support, target)
     means, variances = (part.reshape(len(part), -1) for part in cells[1:])
     shift = target.of(engine.baseline).ravel()
@@ -48,8 +48,14 @@ def _summaries(
         shift = jnp.pad(shift, (0, engine.width))
     mixture = Mixture(support.weights, means, variances)
     lower, upper = mixture.interval(level)
-    summary = jnp.stack([shift + mixture.mean, mixture.variance, shift + lower, shift + upper])
-    return summary, engine.log_likelihood(support.weights @ support.thetas, restricted=True)
+    summary = jnp.stack([shift + mixture.mean, mixture.variance, shift + lower, shift + upper], 1)
+    of_cells, of_coefficients = jnp.split(summary, [cells.means[0].size])
+    loglik = engine.log_likelihood(support.weights @ support.thetas, restricted=True)
+    return of_cells.reshape(*cells.means.shape[1:], 4), of_coefficients, loglik
+
+
+def summaries_ahead(engine: Engine, support: Support) -> None:
+    _summaries.ahead(True, engine, support, CELLS, 0.95)
 
 
 @compiled(static=1, once=True)
@@ -58,7 +64,7 @@ def reported_draws(effects: Effects, thetas: Any) -> Any:
 
 
 def _columns(summary: np.ndarray, unbounded: np.ndarray, level: float) -> Figures:
-    mean, variance, lower, upper = summary.reshape(4, *unbounded.shape)
+    mean, variance, lower, upper = np.moveaxis(summary, -1, 0)
     variance = np.where(unbounded, np.inf, variance)
     return estimate_columns(mean, variance, level) | {"lower": lower, "upper": upper}
 
@@ -69,11 +75,11 @@ def summarised(
     """A state that still lacks the method's parameters, details and notes."""
     theta = np.asarray(support.weights) @ np.asarray(support.thetas)
     spec.require_valid(theta)
-    summary, loglik = _summaries(True, spec.engine, support, CELLS, level)
-    cells, (mean, variance, lower, upper) = np.split(summary, [spec.table.direct.size], axis=1)
+    cells, of_terms, loglik = _summaries(True, spec.engine, support, CELLS, level)
+    mean, variance, lower, upper = of_terms[: len(spec.table.terms)].T
     se = np.where(has_mean, np.sqrt(variance), np.inf)
     coefficients = {"estimate": mean, "se": se, "lower": lower, "upper": upper}
-    figures = _columns(cells, np.isnan(spec.table.direct) & (not has_mean), level)
+    figures = _columns(spec.trimmed(cells), np.isnan(spec.table.direct) & (not has_mean), level)
     return State(theta, True, float(loglik), figures, coefficients, {}, support._asdict(), (), {})
 
 
@@ -94,7 +100,8 @@ class PosteriorFitted(Fitted):
         return {}
 
     def figures(self, target: Target) -> Figures:
-        summary, _ = _summaries(False, self.engine, self.support, target, self.options.level)
+        given = self.support, self.spec.padded_target(target), self.options.level
+        summary = self.spec.trimmed(_summaries(False, self.engine, *given)[0], target)
         unbounded = target.touches(np.isinf(self.state.cells["mse"]))
         return _columns(summary, unbounded, self.options.level)
 
@@ -102,8 +109,10 @@ class PosteriorFitted(Fitted):
         """Over the whole mixture; but a heavy-tailed posterior has no mean under exp, so under
         the log transform a cell with no direct estimate is taken as normal."""
         weights, means, variances = map(np.asarray, _posterior_of(self.engine, self.support))
+        real = np.s_[:, : len(self.table.direct)]
+        means, variances = (means + self.engine.baseline)[real], variances[real]
         unbounded = np.isnan(self.table.direct) & (transform.name == "log")
-        means = np.where(unbounded, self.state.cells["estimate"], means + self.engine.baseline)
+        means = np.where(unbounded, self.state.cells["estimate"], means)
         variances = np.where(unbounded, self.state.cells["mse"], variances)
         estimate = np.tensordot(weights, transform.mean(means, variances), 1)
         errors = transform.squared_error(estimate, means, variances)
@@ -123,7 +132,8 @@ class PosteriorFitted(Fitted):
                 f"{len(thetas):,} draws of every row would take {8 * numbers / 1e9:.1f} GB. Fit "
                 "with fewer chains= or draws=; the tables of the fit do not need these draws."
             )
-        return _draw_exactly(self.engine, thetas, np.uint64(self.options.seed))
+        coefficients, cells = _draw_exactly(self.engine, thetas, np.uint64(self.options.seed))
+        return coefficients[:, : len(self.table.terms)], cells[:, : len(self.table.direct)]
 
     def checks(self, contrast: Mapping[Any, float] | None) -> list[predictive.Check]:
         weights = self.subject(contrast).weights

@@ -10,7 +10,7 @@ from jaxsae._inference.priors import Prior
 from jaxsae._inference.quadrature import PRECISE, Rule, integrate, thetas_at
 from jaxsae._results.figures import Figures
 from jaxsae._results.fitted import FitOptions, State
-from jaxsae._results.posterior_fit import PosteriorFitted, summarised
+from jaxsae._results.posterior_fit import PosteriorFitted, summaries_ahead, summarised
 from jaxsae._results.specification import Specification
 from jaxsae.core._compile import compiled
 
@@ -22,15 +22,28 @@ _integrate = compiled(static=1, once=True)(integrate)
 _thetas_at = compiled(static=0, once=True)(thetas_at)
 
 
-def _quantiles(spec: Specification, prior: Prior, nodes: Figures, shares: np.ndarray) -> np.ndarray:
-    """Of sigma2_v, from a spline through the log density at the nodes."""
-    from scipy.integrate import cumulative_simpson
-    from scipy.interpolate import CubicSpline
+def _spline(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """The not-a-knot cubic spline. Importing SciPy's takes fifty times as long as a fit."""
+    widths, inner = np.diff(x), np.arange(1, len(x) - 1)
+    slopes, system = np.diff(y) / widths, np.zeros((len(x), len(x)))
+    system[inner, inner - 1], system[inner, inner + 1] = widths[:-1], widths[1:]
+    system[inner, inner] = 2 * (widths[:-1] + widths[1:])
+    system[0, :3] = widths[1], -widths[:2].sum(), widths[0]
+    system[-1, -3:] = widths[-1], -widths[-2:].sum(), widths[-2]
+    curves = np.linalg.solve(system, np.pad(6 * np.diff(slopes), 1))
+    k = np.clip(np.searchsorted(x, at) - 1, 0, len(widths) - 1)
+    t = (at - x[k]) / widths[k]
+    bend = t * (1 - t) * ((2 - t) * curves[k] + (1 + t) * curves[k + 1]) / 6
+    return y[k] + widths[k] * (slopes[k] * t - widths[k] * bend)
 
+
+def _quantiles(spec: Specification, prior: Prior, nodes: Figures, shares: np.ndarray) -> np.ndarray:
+    """Of sigma2_v, by Simpson's rule on a spline through the log density at the nodes."""
     x, below = nodes["x"], float(nodes["weights"][0])
     log_density = np.maximum(nodes["log_density"] - nodes["log_density"].max(), -10 * PRECISE.depth)
     fine = np.interp(np.linspace(0, len(x) - 1, len(x) * _SUBDIVISIONS), range(len(x)), x)
-    mass = cumulative_simpson(np.exp(CubicSpline(x, log_density)(fine)), x=fine, initial=0)
+    ends, middles = (np.exp(_spline(x, log_density, it)) for it in (fine, fine[1:] - np.diff(fine) / 2))
+    mass = np.append(0, np.cumsum(np.diff(fine) * (ends[:-1] + 4 * middles + ends[1:])))
     levels, first = np.unique(below + (1 - below) * mass / mass[-1], return_index=True)
     return np.asarray(_thetas_at(prior, spec.engine, np.interp(shares, levels, fine[first])))
 
@@ -41,6 +54,8 @@ class QuadratureFitted(PosteriorFitted):
         cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
     ) -> State:
         rule = Rule(64, PRECISE.depth) if spec.observations > _MANY_AREAS else PRECISE
+        blank = spec.engine_ahead()
+        summaries_ahead(blank, _integrate.ahead(rule, procedure.prior, blank).support)
         found = _integrate(rule, procedure.prior, spec.engine)
         moments, (thetas, weights) = int(found.finite_moments), found.support
         if moments < 0 or not np.isfinite(weights).all():

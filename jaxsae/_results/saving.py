@@ -25,7 +25,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str], columns: Any) -> None:
         "format": FORMAT_VERSION,
         "model": spec.kind,
         "name": spec.name,
-        "structure": spec.saved_structure(fitted.theta),
+        "structure": spec.saved_structure(fitted.state.theta),
         "options": options._asdict() | {"priors": priors},
         "state": fitted.state._asdict(),
         "table": table_to_record(spec.table, names),

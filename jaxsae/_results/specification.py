@@ -1,9 +1,11 @@
 """A model as fits and analyses see it: a table of arrays, its effects, and what it can do."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, TypeVar
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -17,6 +19,17 @@ from jaxsae.core._effects.effects import Effects, labels, layout
 from jaxsae.core._effects.structures import is_fay_herriot
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._engines.measurement_error import build_engine
+from jaxsae.core._padding import (
+    area_class,
+    column_class,
+    padded,
+    padded_data,
+    padded_noise,
+    padded_target,
+)
+from jaxsae.core._targets import CELLS, Target
+
+T = TypeVar("T")
 
 built_engine = compiled(static=1, once=True)(build_engine)
 
@@ -29,6 +42,7 @@ class Specification:
     effects: Effects
     noisy: NoisyColumns | None = None
     noise: CovariateNoise | None = None
+    is_padded = True  # to a size class; see `core/_padding.py`
     default_method: ClassVar[str] = "reml"
     # How `select` treats the model.
     selection_method: ClassVar[str | None] = None
@@ -69,12 +83,62 @@ class Specification:
             raise InputError(f"{what} is not for {self.name}: it needs {capability.value}.")
 
     @cached_property
-    def engine(self) -> Engine:
-        return self.engine_for(self.table.direct)
+    def unpadded(self) -> Self:
+        """The same model with programs for its own size, which a long run repays."""
+        exact = copy.copy(self)
+        exact.is_padded = False
+        vars(exact).pop("engine", None)
+        return exact
 
-    def engine_for(self, direct: np.ndarray) -> Engine:
-        data = AreaData(direct, self.table.covariates, self.table.sampling, self.times)
-        return built_engine(self.effects, data, self.table.offset, self.noise)
+    @property
+    def footprint(self) -> int:
+        """Roughly the engine's, without building it."""
+        areas, cells, columns = self.table.covariates.shape
+        return areas * cells * (1 if cells == 1 else 3 * (cells + columns))
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The engine's areas and columns."""
+        areas, cells, columns = self.table.covariates.shape
+        if not self.is_padded:
+            return areas, columns
+        return area_class(areas), column_class(columns, areas * cells)
+
+    def padded(self, by_area: Any, fill: float = 0) -> np.ndarray:
+        return padded(by_area, self.sizes[0], fill=fill)
+
+    def padded_target(self, target: Target) -> Target:
+        return padded_target(target, self.sizes[0])
+
+    def padded_noise(self, noise: CovariateNoise | None) -> CovariateNoise | None:
+        return noise and padded_noise(noise, *self.sizes)
+
+    def padded_theta(self, theta: np.ndarray) -> np.ndarray:
+        return theta
+
+    def trimmed(self, results: T, target: Target = CELLS) -> T:
+        """An engine's arrays of values of the target, without the padding."""
+        count = len(self.table.direct if target.groups is None else target.totals)
+        return jax.tree.map(lambda array: array[:count], results)
+
+    @cached_property
+    def engine(self) -> Engine:
+        return built_engine(*self.engine_arguments(self.table.direct))
+
+    def engine_ahead(self) -> Engine:
+        """The engine, or zeros like it while its program compiles. See `Program.ahead`."""
+        return vars(self).get("engine") or built_engine.ahead(
+            *self.engine_arguments(self.table.direct)
+        )
+
+    def engine_arguments(self, direct: np.ndarray) -> tuple[Any, ...]:
+        table = self.table
+        data = padded_data(
+            AreaData(direct, table.covariates, table.sampling, self.times), *self.sizes
+        )
+        offset = None if table.offset is None else self.padded(table.offset)
+        areas = len(direct) if self.is_padded else None
+        return self.effects, data, offset, self.padded_noise(self.noise), areas
 
     @property
     def scalar_engine(self) -> Engine:

@@ -1,25 +1,5 @@
-"""Long tables in, arrays out, and back again."""
+"""Long tables in, arrays out, and back again. Names load lazily, as reading a file needs no JAX."""
 
-from jaxsae._tables.area_table import AreaTable, build_table
-from jaxsae._tables.layout import MAX_CELLS
-from jaxsae._tables.messages import (
-    name_labels,
-    name_rows,
-    require_choice,
-    require_count,
-    require_seed,
-)
-from jaxsae._tables.subject import Subject, read_subject
+import lazy_loader
 
-__all__ = [
-    "MAX_CELLS",
-    "AreaTable",
-    "Subject",
-    "build_table",
-    "name_labels",
-    "name_rows",
-    "read_subject",
-    "require_choice",
-    "require_count",
-    "require_seed",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -2,26 +2,41 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxsae._waiting import waiting
+from jaxsae.core._programs.building import Built, Task, build
+from jaxsae.core._programs.identity import described, state_of
+
 R = TypeVar("R")
+F = TypeVar("F", bound=Callable[..., Any])
 
 # Below this many input numbers, a program that runs once is slower to optimise than to run.
 _SMALL_INPUT = 8000
+_KEPT_IN_MEMORY = 128  # variants of one function
+# The settings of JAX that change what is traced.
+_SETTINGS = (
+    "jax_threefry_partitionable",
+    "jax_default_prng_impl",
+    "jax_random_seed_offset",
+    "jax_default_matmul_precision",
+    "jax_numpy_rank_promotion",
+)
+_COMPILING = "Compiling for this kind of model and size of data, which is done only once"
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.cache
-def _options(*, optimise: bool) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+def _options(device: Any, *, optimise: bool) -> dict[str, Any]:
+    if device.platform != "cpu":
         return {}
     options: dict[str, Any] = {} if optimise else {"xla_backend_optimization_level": 0}
     if jax.__version_info__ < (0, 11):
@@ -30,28 +45,106 @@ def _options(*, optimise: bool) -> dict[str, Any]:
     return options
 
 
-def compiled(*, static: int, once: bool = False) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Like `jax.jit`, but in float64 whatever the caller's setting, and returning NumPy arrays.
+def _device_of(leaves: list[Any]) -> Any:
+    for leaf in leaves:
+        if isinstance(leaf, Array) and leaf.committed:
+            return next(iter(leaf.devices()))
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+class _Variant(NamedTuple):
+    built: Built
+    foreign: list[Any]  # the user's functions in it
+    state: list[Any]  # of those, when they were traced
+
+
+class Program(Generic[R]):
+    """See `compiled`."""
+
+    def __init__(
+        self, function: Callable[..., R], static: int, *, once: bool, optimise: bool
+    ) -> None:
+        self._function, self._static, self._once = function, static, once
+        self._optimise = optimise
+        self._variants: dict[Any, _Variant] = {}
+        self._lock = threading.RLock()
+
+    def __call__(self, *args: Any) -> R:
+        with jax.enable_x64(True):
+            built, leaves = self._built(args, in_background=False)
+            if not built.executable.done():
+                with waiting(_COMPILING):
+                    built.executable.result()
+            results = built.executable.result()(*leaves)
+            return jax.tree.unflatten(built.results, map(np.asarray, results))
+
+    def ahead(self, *args: Any) -> R:
+        """Start compiling on another core, for a call that will follow with arrays like these.
+
+        Returns zeros in the form of its result, with which later programs can be started too.
+        """
+        with jax.enable_x64(True):
+            built, _ = self._built(args, in_background=True)
+        zeros = (np.broadcast_to(np.zeros((), kind), shape) for shape, kind in built.shapes)
+        return jax.tree.unflatten(built.results, zeros)
+
+    def _built(self, args: tuple[Any, ...], *, in_background: bool) -> tuple[Built, list[Any]]:
+        constants, (leaves, tree) = args[: self._static], jax.tree.flatten(args[self._static :])
+        leaves = [it if isinstance(it, Array) else np.asarray(it) for it in leaves]
+        shapes, device = tuple((it.shape, it.dtype) for it in leaves), _device_of(leaves)
+        settings = tuple(getattr(jax.config, it, None) for it in _SETTINGS)
+        key = constants, tree, shapes, device, settings
+        with self._lock:
+            variant = self._variants.pop(key, None)
+            if variant is None or (variant.foreign and variant.state != state_of(variant.foreign)):
+                with waiting(_COMPILING):
+                    variant = self._variant(*key, in_background=in_background)
+            self._variants[key] = variant
+            if len(self._variants) > _KEPT_IN_MEMORY:
+                del self._variants[next(iter(self._variants))]
+        return variant.built, leaves
+
+    def _variant(
+        self, constants: Any, tree: Any, shapes: Any, device: Any, settings: Any, **how: bool
+    ) -> _Variant:
+        @functools.wraps(self._function)
+        def function(*leaves: Any) -> R:
+            return self._function(*constants, *jax.tree.unflatten(tree, leaves))
+
+        small = self._once and sum(np.prod(shape) for shape, _ in shapes) < _SMALL_INPUT
+        options, foreign = _options(device, optimise=self._optimise and not small), list[Any]()
+        name = f"{self._function.__module__}.{self._function.__qualname__}"
+        text = described([name, constants, tree, str((shapes, settings, options))], foreign)
+        built = build(Task(function, shapes, device, options, None if foreign else text), **how)
+        return _Variant(built, foreign, state_of(foreign))
+
+
+def compiled(
+    *, static: int, once: bool = False, optimise: bool = True
+) -> Callable[[Callable[..., R]], Program[R]]:
+    """Like `jax.jit`, but in float64 whatever the caller's setting, returning NumPy arrays, and
+    kept in the cache.
 
     The first `static` arguments are compile-time constants. `once` marks a program that is run a
     single time for a data set.
     """
+    return lambda function: Program(function, static, once=once, optimise=optimise)
 
-    def decorate(function: Callable[..., R]) -> Callable[..., R]:
-        @functools.cache
-        def program(optimise: bool) -> Callable[..., R]:
-            options = _options(optimise=optimise)
-            return jax.jit(function, static_argnums=range(static), compiler_options=options)
 
-        @functools.wraps(function)
-        def call(*args: Any) -> R:
-            small = once and sum(map(np.size, jax.tree.leaves(args[static:]))) < _SMALL_INPUT
-            with jax.enable_x64(True):
-                return jax.tree.map(np.asarray, program(not small)(*args))
+def traced_once(function: F) -> F:
+    """For a part that programs use many times, or share. All its arguments must be pytrees.
 
-        return call
+    A user's function may have changed since it was last traced, so with one this does nothing.
+    """
+    remembered = jax.jit(function)
 
-    return decorate
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        described(jax.tree.structure(args), foreign := list[Any]())
+        return (function if foreign else remembered)(*args)
+
+    return cast("F", call)
 
 
 def stored(values: Array) -> Array:

@@ -13,6 +13,9 @@ from jaxsae.core._linalg import diagonal_matrix, invert
 from jaxsae.core._problem import Problem
 from jaxsae.core._solvers.solver import Factored, Moments
 
+# Known when a program is compiled, or else an array that is 1 or 0.
+Flag = bool | Array
+
 
 class Terms(NamedTuple):
     """The parts of a deviance: log |V|, log |X'V^-1 X| and y'Py."""
@@ -21,10 +24,10 @@ class Terms(NamedTuple):
     design_logdet: Array
     quadratic: Array
 
-    def logdets(self, *, restricted: bool) -> Array:
-        return self.logdet + self.design_logdet if restricted else self.logdet
+    def logdets(self, *, restricted: Flag) -> Array:
+        return self.logdet if restricted is False else self.logdet + restricted * self.design_logdet
 
-    def deviance(self, *, restricted: bool) -> Array:
+    def deviance(self, *, restricted: Flag) -> Array:
         """Minus twice the log-likelihood, up to a constant."""
         return self.logdets(restricted=restricted) + self.quadratic
 
@@ -52,11 +55,10 @@ def terms_at(problem: Problem, theta: Array) -> Terms:
     return _regression(problem, problem.solver.moments(theta, problem.y)).terms
 
 
-def log_likelihood(problem: Problem, terms: Terms, *, restricted: bool) -> Array:
+def log_likelihood(problem: Problem, terms: Terms, *, restricted: Flag) -> Array:
     """With its constant, and for the user's design matrix rather than the working one."""
     constant = problem.observations * math.log(2 * math.pi)
-    if restricted:
-        constant -= problem.rank * math.log(2 * math.pi) + 2 * problem.basis_logdet
+    constant -= restricted * (problem.rank * math.log(2 * math.pi) + 2 * problem.basis_logdet)
     return -(constant + terms.deviance(restricted=restricted)) / 2
 
 
@@ -78,7 +80,7 @@ def derivatives(function: Callable[[Array], Array], point: Array) -> tuple[Array
     return value, gradient, (hessian + hessian.T) / 2
 
 
-def expected_information(problem: Problem, theta: Array, *, restricted: bool) -> Array:
+def expected_information(problem: Problem, theta: Array, *, restricted: Flag) -> Array:
     """tr(P V_j P V_k) / 2, with V^-1 for P unless restricted.
 
     That is minus half the Hessian of the log determinants along the tangent plane of G.

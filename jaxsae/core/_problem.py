@@ -35,6 +35,7 @@ class Problem:
     rough: Array
     offset: Array | None
     unused: Array  # (p,), 1 for a column of zeros: padding, which has no coefficient
+    areas: Array | None  # how many are real, if the rest are padding
     solver: Solver
     space: Space
 
@@ -53,6 +54,10 @@ class Problem:
     def without(self, area: Array) -> Self:
         """The same problem with that area unsampled."""
         return replace(self, solver=self.solver.without(area)).with_response(self.y)
+
+    @property
+    def area_count(self) -> Any:
+        return len(self.y) if self.areas is None else self.areas
 
     @property
     def observed(self) -> Array:
@@ -88,7 +93,9 @@ class Problem:
         return self.solver.observed.sum()
 
 
-def conditioned(effects: Effects, data: AreaData, offset: Array | None) -> dict[str, Any]:
+def conditioned(
+    effects: Effects, data: AreaData, offset: Array | None, areas: Array | None = None
+) -> dict[str, Any]:
     """The fields of a `Problem`."""
     direct, covariates, sampling, times = as_blocks(data)
     observed = ~jnp.isnan(direct)
@@ -120,7 +127,7 @@ def conditioned(effects: Effects, data: AreaData, offset: Array | None) -> dict[
     space = search_space(
         effects, lax.stop_gradient(times), small, 2 * spread + typical, observed.any(0)
     )
-    arrays = y, covariates, basis, basis_logdet, rough, offset, unused
+    arrays = y, covariates, basis, basis_logdet, rough, offset, unused, areas
     return vars(Problem(effects, *arrays, solver.with_design(covariates), space))
 
 

@@ -17,7 +17,7 @@ from jaxsae.core._targets import combine
 from jaxsae.plots import _canvas as canvas
 from jaxsae.plots._canvas import ACCENT, MODEL, literal
 from jaxsae.plots._checks import posterior_behind
-from jaxsae.plots._rows import _ranked
+from jaxsae.plots._rows import ranked
 
 # Pale, so that the marks show on top of them.
 _REPLICATES, _UNSAMPLED = "#B8B8B8", "#8CD3C0"
@@ -98,7 +98,7 @@ def predictive_boxes(
     )[chosen]
     if table["estimate"].isna().all():
         raise InputError("plots.predictive_boxes has nothing to draw: no area has all those rows.")
-    rows, ax = _ranked(table, ax)
+    rows, ax = ranked(table, ax)
     sampled, spans = rows["direct"].notna(), f"50% and {100 * fit.level:g}%"
     kinds = [
         (sampled, _REPLICATES, f"Replicates, {spans}"),

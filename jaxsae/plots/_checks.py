@@ -28,7 +28,7 @@ STATISTICS = {
 
 def _standardised(fit: Fitted, of: str) -> tuple[np.ndarray, str]:
     """The sorted values, and their label."""
-    found = describe_rows(fit.engine, fit.theta, np.zeros(fit.table.direct.shape))[0]
+    found = describe_rows(fit, np.zeros(fit.table.direct.shape))[0]
     values = (found.residual if of == "residuals" else found.effect)[found.free.astype(bool)]
     if not values.any():
         raise InputError(f"The {of} are all zero, as when a variance is estimated at zero.")

@@ -110,7 +110,7 @@ def precision(
     return ax
 
 
-def _ranked(table: pd.DataFrame, ax: Axes | None) -> tuple[pd.DataFrame, Axes]:
+def ranked(table: pd.DataFrame, ax: Axes | None) -> tuple[pd.DataFrame, Axes]:
     """The rows from the highest estimate down, and axes that name or rank them."""
     drawn = table["estimate"].notna()
     rows = table[drawn].sort_values("estimate", ascending=False, kind="stable")
@@ -141,7 +141,7 @@ def estimates(result: Any, *, ax: Axes | None = None) -> Axes:
         result: As for `against_direct`. Pass some rows of `fit.estimates` to see only those.
         ax: The axes to draw on.
     """
-    rows, ax = _ranked(_table_of(result, "estimates"), ax)
+    rows, ax = ranked(_table_of(result, "estimates"), ax)
     ax.plot(rows["direct"], rows.index, color=DIRECT, label="Direct", **canvas.marks(len(rows)))
     _intervals(ax, rows, len(rows), MODEL, "Model, with its interval")
     ax.set_xlabel("Estimate")
@@ -157,7 +157,7 @@ def discontinuities(result: Discontinuity, *, ax: Axes | None = None) -> Axes:
         ax: The axes to draw on.
     """
     canvas.require(result, Discontinuity, "discontinuities", "the result of jaxsae.discontinuity")
-    rows, ax = _ranked(result.estimates, ax)
+    rows, ax = ranked(result.estimates, ax)
     clear = (rows["lower"] > 0) | (rows["upper"] < 0)
     for chosen, colour, verb in [(~clear, MODEL, "includes"), (clear, ACCENT, "excludes")]:
         label = f"{100 * result.fit.level:g}% interval {verb} 0 ({chosen.sum():,})"

@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 
 from jaxsae._errors import InputError
 from jaxsae._models.model import Model, spec_of
@@ -23,9 +24,12 @@ from jaxsae.core._effects.kinds import Bounded
 from jaxsae.core._engines.engine import Sampler
 
 
-def _student(key: Array, shape: tuple[int, ...]) -> Array:
-    """t on 5 degrees of freedom."""
-    normals = jax.random.normal(key, (6, *shape))
+def _student(key: Array, shape: tuple[int, ...], areas: Any) -> Array:
+    """t on 5 degrees of freedom. The first `areas` get the values they would without padding."""
+    size = math.prod(shape)
+    flat = jax.random.normal(key, (6 * size,))
+    rows = [lax.dynamic_slice_in_dim(flat, it * areas * shape[1], size) for it in range(6)]
+    normals = jnp.stack(rows).reshape(6, *shape)
     return normals[0] * jnp.sqrt(3 / (normals[1:] ** 2).sum(0))
 
 
@@ -34,7 +38,11 @@ def _skewed(key: Array, shape: tuple[int, ...]) -> Array:
     return jax.random.exponential(key, shape) - 1
 
 
-SAMPLERS: dict[str, Sampler] = {"normal": jax.random.normal, "t": _student, "skewed": _skewed}
+SAMPLERS: dict[str, Any] = {"normal": jax.random.normal, "t": _student, "skewed": _skewed}
+
+
+def sampler_for(sampler: Any, areas: Any) -> Sampler:
+    return partial(_student, areas=areas) if sampler is _student else sampler
 
 
 class Scenario(NamedTuple):
@@ -49,6 +57,14 @@ class Scenario(NamedTuple):
     effects: str
     sampler: Sampler
     fit: Fitted | None
+
+    @property
+    def has_own_sampler(self) -> bool:
+        """A researcher's function must be asked for the real areas alone."""
+        return self.sampler not in SAMPLERS.values()
+
+    def unpadded(self) -> "Scenario":
+        return self._replace(model=self.model.unpadded, fitted=self.fitted.unpadded)
 
 
 def _samplers(effects: Any) -> dict[str, Sampler]:

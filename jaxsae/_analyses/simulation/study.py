@@ -21,7 +21,7 @@ from jaxsae._analyses.simulation.study_tables import MethodResults, by_row
 from jaxsae._analyses.simulation.trial import Trial, setting_of
 from jaxsae._analyses.uncertainty.mse_estimators import Plan, make_plans
 from jaxsae._analyses.uncertainty.side_by_side import Estimators
-from jaxsae._batch import open_checkpoint, retried, run
+from jaxsae._batch import Effort, effort_of, open_checkpoint, retried, run
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.procedures import Procedure
 from jaxsae._models.model import Model
@@ -30,7 +30,7 @@ from jaxsae._results.fits import Fit
 from jaxsae._results.methods import procedure_of, read_prior_scale
 from jaxsae._results.summary import Summary, summarise
 from jaxsae._tables import Subject, read_subject, require_seed
-from jaxsae._tables.messages import as_list
+from jaxsae._tables.messages import as_list, require_level
 from jaxsae.core._engines.engine import Sampler
 from jaxsae.core._search.identification import has_conventions
 
@@ -151,7 +151,12 @@ def simulate(
     procedures = [[_procedure(it, name, prior_scale) for name in names] for it in grid]
     if len({tuple(it.own_mse for it in row) for row in procedures}) > 1:
         raise InputError("The fitted models of one study must share their kinds of MSE. Run two.")
-    plans = make_plans(procedures[0], mse, intervals, level, bootstrap_replicates, inner_replicates)
+    plans = make_plans(procedures[0], mse, intervals, bootstrap_replicates, inner_replicates)
+    level, effort = require_level(level), _effort(grid, procedures[0], plans, replicates)
+    effort = effort if checkpoint is None else Effort.LONG  # its arrays have no padding
+    own_code = any(it.has_own_estimator for it in plans) or any(it.has_own_sampler for it in grid)
+    if effort is Effort.LONG or own_code:
+        grid = [it.unpadded() for it in grid]
     subjects = [read_subject(scenario.model.table, contrast) for scenario in grid]
     part = None
     if checkpoint is not None:
@@ -163,7 +168,7 @@ def simulate(
         }
         options |= {"prior_scale": prior_scale, "contrast": digest([it.weights for it in subjects])}
         revised = any(has_conventions(it.fitted.effects) for it in grid)
-        part = open_checkpoint(checkpoint, _describe(grid, plans) | options, revised=revised)
+        part = open_checkpoint(checkpoint, _describe(grid, plans, level) | options, revised=revised)
 
     collected = _Collected()
     if any(it.model.table.transform for it in grid):
@@ -173,17 +178,28 @@ def simulate(
         zip(grid, procedures, subjects, strict=True)
     ):
         setting, trial = (
-            setting_of(scenario, fitting, subject),
+            setting_of(scenario, fitting, subject, level),
             Trial(scenario.sampler, plans, keep),
         )
-        job = retried(trial, setting, trial.footprint(setting), seed)
+        job = retried(trial, setting, trial.footprint(setting), seed, effort)
         label = "Study" if len(grid) == 1 else f"Scenario {number + 1} of {len(grid)}"
         tally = run(job, replicates, label, execution, part(number) if part else None)
         collected.failures += tally.failures
         collected.notes += report_failures(tally, f"replicates of {label.lower()}")
         results = [MethodResults(tally, i, plan, setting) for i, plan in enumerate(plans)]
         collected.add(scenario, subject, dict(zip(names, results, strict=True)), keep=keep)
-    return collected.study(grid, replicates, seed, plans[0].level)
+    return collected.study(grid, replicates, seed, level)
+
+
+def _effort(
+    grid: list[Scenario], procedures: list[Procedure], plans: tuple[Plan, ...], replicates: int
+) -> Effort:
+    largest = max((it.fitted for it in grid), key=lambda spec: spec.footprint)
+    pairs = zip(procedures, plans, strict=True)
+    refits = sum(it.cost * (1 + plan.refits(len(largest.table.direct))) for it, plan in pairs)
+    sizes = {(it.model.table.covariates.shape, it.fitted.table.covariates.shape) for it in grid}
+    work = len(grid) // len(sizes) * refits * largest.footprint
+    return effort_of(replicates, work, several_sizes=len(sizes) > 1)
 
 
 def _procedure(scenario: Scenario, method: str, prior_scale: float | None) -> Procedure:
@@ -194,7 +210,7 @@ def _procedure(scenario: Scenario, method: str, prior_scale: float | None) -> Pr
     return procedure_of(scenario.fitted, method, prior_scale)
 
 
-def _describe(grid: list[Scenario], plans: tuple[Plan, ...]) -> dict[str, Any]:
+def _describe(grid: list[Scenario], plans: tuple[Plan, ...], level: float) -> dict[str, Any]:
     """What a checkpoint must agree on. These names and values are part of its format."""
     given = [it.coefficients for it in grid if it.coefficients is not None]
     return {
@@ -206,7 +222,7 @@ def _describe(grid: list[Scenario], plans: tuple[Plan, ...]) -> dict[str, Any]:
         "coefficients": [[f"{value:.6g}" for value in it] for it in given] or None,
         "mse": [[name for name, _ in plan.mse] for plan in plans],
         "intervals": [plan.interval_names for plan in plans],
-        "level": plans[0].level,
+        "level": level,
         "bootstrap_replicates": plans[0].replicates,
         "inner_replicates": plans[0].inner_replicates,
     }

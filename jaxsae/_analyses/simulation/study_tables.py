@@ -12,6 +12,7 @@ from jaxsae._analyses.uncertainty.mse_estimators import Plan
 from jaxsae._batch import Tally
 from jaxsae._tables import Subject
 from jaxsae._tables.area_table import beside_keys
+from jaxsae.core._padding import padded
 
 Figures = dict[str, np.ndarray]
 
@@ -62,6 +63,7 @@ class MethodResults:
     def accuracy(self, direct_variance: np.ndarray) -> Figures:
         figures = self._plain("bias", "error", np.sqrt(self._unit))
         figures |= self._plain("mse", "loss", self._unit)
+        direct_variance = padded(direct_variance, len(self._setting.unit))
         efficiency = _ratio(np.append(direct_variance, np.nan), figures["mse"])
         error = efficiency * _ratio(figures["mse_mc_se"], figures["mse"])
         return figures | _figure("efficiency", efficiency, error)
@@ -119,7 +121,8 @@ class MethodResults:
         found = {name: kept[name] for name in ("truth", "estimate")}
         found |= {f"mse_{name}": kept["mse"][:, i] for i, (name, _) in enumerate(self._plan.mse)}
         by_row = {
-            name: subject.rows(np.moveaxis(values, 0, -1)).T for name, values in found.items()
+            name: subject.rows(np.moveaxis(values, 0, -1)[: len(subject.complete)]).T
+            for name, values in found.items()
         }
         return by_row | dict(zip(labels, kept["parameters"].T, strict=True))
 
@@ -131,8 +134,7 @@ def _split(names: list[str], figures: Figures) -> Iterator[tuple[str, Figures]]:
 
 def by_row(subject: Subject, labels: dict[str, Any], figures: Figures) -> pd.DataFrame:
     """The labels, the keys of the subject's rows, and the figures without their overall one."""
-    rows = {
-        name: subject.rows(it[:-1].reshape(subject.complete.shape)) for name, it in figures.items()
-    }
+    shape, size = subject.complete.shape, subject.complete.size
+    rows = {name: subject.rows(it[:size].reshape(shape)) for name, it in figures.items()}
     table = beside_keys(subject.keys, labels | rows)
     return table[[*labels, *(name for name in table if name not in labels)]]

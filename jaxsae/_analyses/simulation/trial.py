@@ -8,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsae._analyses.simulation.scenarios import Scenario
+from jaxsae._analyses.simulation.scenarios import Scenario, sampler_for
 from jaxsae._analyses.uncertainty.mse_estimators import Plan
 from jaxsae._batch import Replicate, average, batch_size
 from jaxsae._batch.job import all_finite
 from jaxsae._errors import InputError
 from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._inference.refits import Sample, world_of
+from jaxsae._results.specification import built_engine
 from jaxsae._tables import Subject
 from jaxsae.core._compile import compiled
 from jaxsae.core._data import CovariateNoise
 from jaxsae.core._draws import draw_design_error
 from jaxsae.core._effects.effects import reported
 from jaxsae.core._engines.engine import Engine, Sampler
+from jaxsae.core._padding import padded
 from jaxsae.core._targets import Target
 
 
@@ -35,6 +37,7 @@ class Setting(NamedTuple):
     centre: Array  # a typical value of the reported parameters
     unit: Array  # (m, c): about the MSE of each target, so that sums of powers stay near 1
     shares: Array  # (m, c): each target's share in the overall figures
+    level: Any
 
 
 @compiled(static=0, once=True)
@@ -52,32 +55,37 @@ def _starting_point(engine: Engine, theta: Any) -> tuple[Any, Any]:
     return engine.hint(theta), reported(engine.effects, theta)
 
 
-def setting_of(scenario: Scenario, procedures: list[Procedure], subject: Subject) -> Setting:
+def setting_of(
+    scenario: Scenario, procedures: list[Procedure], subject: Subject, level: float
+) -> Setting:
     model, fitted, target = scenario.model, scenario.fitted, subject.target
     model.require_valid(scenario.theta)
-    shared, variances, unit, valid = _truth(
-        model.engine, scenario.theta, scenario.coefficients, target
-    )
+    given = None if scenario.coefficients is None else padded(scenario.coefficients, model.sizes[1])
+    shared, variances, unit, valid = _truth(model.engine, scenario.theta, given, target)
     if not valid:
         raise InputError("The true correlations do not form a positive semi-definite matrix.")
-    mean: Any = np.asarray(model.engine.baseline)
+    mean, variances, unit = model.trimmed((np.asarray(model.engine.baseline), variances, unit))
     if scenario.coefficients is not None:
         mean = model.table.covariates @ scenario.coefficients
         mean = mean if model.table.offset is None else mean + model.table.offset
     # The search and the default priors take their scales from data, so give them typical data.
     pilot = mean + np.sqrt(variances) * np.random.RandomState(0).standard_normal(mean.shape)
-    engine = fitted.engine_for(np.where(np.isnan(fitted.table.direct), np.nan, pilot))
+    pilot = np.where(np.isnan(fitted.table.direct), np.nan, pilot)
+    engine = built_engine(*fitted.engine_arguments(pilot))
     hint, centre = _starting_point(
         engine, scenario.theta if fitted.effects == model.effects else None
     )
-    noise = model.noisy and model.noisy.in_design_of(fitted.table)
+    noise = fitted.padded_noise(model.noisy and model.noisy.in_design_of(fitted.table))
     hint = hint if noise is None else hint._replace(profile=None)  # which holds for one design
     start = Refit(np.True_, hint.theta, None, None)
+    procedures = [it.as_data() if fitted.is_padded else it for it in procedures]
     samples = tuple(Sample(engine, it, hint, target, start) for it in procedures)
     exact = unit <= 1e-12 * unit.max(0)
     counted = subject.complete & ~exact
-    scales: Any = np.where(exact, 1, unit), counted / max(counted.sum(), 1)
-    return Setting(model.engine, shared, mean - engine.baseline, noise, samples, centre, *scales)
+    unit, shares = np.where(exact, 1, unit), counted / max(counted.sum(), 1)
+    scales: Any = fitted.padded(unit, 1), fitted.padded(shares), level
+    mean = fitted.padded(mean) - engine.baseline
+    return Setting(model.engine, shared, mean, noise, samples, centre, *scales)
 
 
 def _with_overall(values: Array, shares: Array) -> Array:
@@ -103,7 +111,8 @@ class Trial:
         return max(footprints)
 
     def _draw(self, setting: Setting, key: Array) -> tuple[Array, Engine]:
-        truth, direct = setting.true.draw(setting.shared, setting.mean, self.sampler, key)
+        sampler = sampler_for(self.sampler, setting.true.area_count)
+        truth, direct = setting.true.draw(setting.shared, setting.mean, sampler, key)
         exact = setting.samples[0].engine.with_response(direct)
         if setting.noise is None:
             return truth, exact
@@ -137,7 +146,7 @@ class Trial:
             name: average(scheme.kernel, world, resample_key, scheme.replicates, scheme.footprint)
             for name, scheme in plan.schemes(sample).items()
         }
-        mse, ends = plan.evaluate(world, resamples, own_key)
+        mse, ends = plan.evaluate(world, resamples, setting.level, own_key)
         truth = sample.target.of(truth)
         parameters = reported(engine.effects, sample.theta)
         summed = _statistics(setting, sample.estimate - truth, mse, ends - truth[None, None])

@@ -16,7 +16,7 @@ from jaxsae._analyses.run_options import (
     require_replicates,
 )
 from jaxsae._analyses.uncertainty.bootstrap_draw import BootstrapDraw
-from jaxsae._batch import open_checkpoint, retried, run
+from jaxsae._batch import Effort, effort_of, open_checkpoint, retried, run
 from jaxsae._results.figures import estimate_columns
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.summary import Summary, summarise
@@ -91,9 +91,11 @@ def bootstrap(
         require_replicates(replicates),
         execution_of(chunk_size, client, progress),
     )
-    subject = fitted.subject(contrast)
+    effort = effort_of(replicates, fitted.spec.footprint * fitted.procedure.cost)
+    effort = effort if checkpoint is None else Effort.LONG  # its arrays have no padding
+    subject, fitted = fitted.subject(contrast), fitted.for_effort(effort)
     world, kernel = fitted.world(subject.target), BootstrapDraw(frozenset({"parameters"}))
-    job = retried(kernel, world, world.sample.footprint, require_seed(seed))
+    job = retried(kernel, world, world.sample.footprint, require_seed(seed), effort)
     saved = None
     if checkpoint is not None:
         description: dict[str, Any] = {
@@ -112,10 +114,13 @@ def bootstrap(
     tally = run(job, replicates, "Bootstrap", execution, saved)
     notes = report_failures(tally)
 
-    centre = world.sample.target.of(fitted.state.cells["estimate"])
-    own = estimate_columns(centre, np.asarray(world.unseen) + tally.mean("excess"), fit.level)
-    columns = fitted.scale.publish(own | {"mc_se": tally.error("excess")}, subject.target)
-    estimates = subject.frame(columns | {"analytic_mse": fitted.published(subject.target)["mse"]})
+    centre = fitted.scale.linearise(subject.target).of(fitted.state.cells["estimate"])
+    mse, mc_se = fitted.spec.trimmed((world.unseen + tally.mean("excess"), tally.error("excess")))
+    own = estimate_columns(centre, np.asarray(mse), fit.level)
+    columns = fitted.scale.publish(own | {"mc_se": mc_se}, subject.target)
+    estimates = subject.frame(
+        columns | {"analytic_mse": fitted_of(fit, "bootstrap").published(subject.target)["mse"]}
+    )
     parameters = fit.variance_parameters[["estimate"]].assign(
         bias=tally.mean("shift"), se=tally.deviation("shift"), on_boundary=tally.mean("on_boundary")
     )

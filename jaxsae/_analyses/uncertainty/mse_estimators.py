@@ -16,7 +16,7 @@ from jaxsae._inference.jackknife import AreaDeleted, corrected, jackknife_errors
 from jaxsae._inference.procedures import Procedure
 from jaxsae._inference.refits import FittedSample, Sample, World
 from jaxsae._tables import require_choice, require_count
-from jaxsae._tables.messages import as_list, require_level
+from jaxsae._tables.messages import as_list
 
 OwnEstimator = Callable[[FittedSample, Array], Array]
 Resamples = Mapping[str, Averages]
@@ -42,7 +42,7 @@ def _jiang_lahiri_wan(world: World, resamples: Resamples) -> Array:
     return jnp.where(resamples["jackknife"].failures == 0, estimate, jnp.nan)
 
 
-def _pivot_interval(world: World, resamples: Resamples, level: float) -> tuple[Array, Array]:
+def _pivot_interval(world: World, resamples: Resamples, level: Array) -> tuple[Array, Array]:
     tails = jnp.array([0.5 - level / 2, 0.5 + level / 2])
     pivots = resamples["bootstrap"].kept["pivot"]
     ordered, count = jnp.sort(pivots, axis=0), len(pivots) - resamples["bootstrap"].failures
@@ -96,7 +96,6 @@ class Plan:
 
     mse: tuple[tuple[str, OwnEstimator | None], ...]
     intervals: tuple[str, ...]
-    level: float
     replicates: int
     inner_replicates: int
 
@@ -106,12 +105,25 @@ class Plan:
         normal = [f"normal_{name}" for name, _ in self.mse] if "normal" in self.intervals else []
         return normal + [name for name in self.intervals if name != "normal"]
 
-    def schemes(self, sample: Sample) -> dict[str, Scheme]:
-        areas, columns, footprint = len(sample.engine.y), sample.engine.width, sample.footprint
+    @property
+    def _terms(self) -> frozenset[str]:
         recipes = [MSE_ESTIMATORS[name] for name, own in self.mse if own is None]
         recipes += [INTERVALS[name] for name in self.intervals if name != "normal"]
-        terms = frozenset(recipe.term for recipe in recipes if recipe.term)
-        schemes = {}
+        return frozenset(recipe.term for recipe in recipes if recipe.term)
+
+    @property
+    def has_own_estimator(self) -> bool:
+        """A researcher's function must see the real areas alone."""
+        return any(own is not None for _, own in self.mse)
+
+    def refits(self, areas: int) -> int:
+        inner = 1 + self.inner_replicates * ("inner" in self._terms)
+        resampled = self.replicates * inner * bool(self._terms - {"deleted"})
+        return resampled + areas * ("deleted" in self._terms)
+
+    def schemes(self, sample: Sample) -> dict[str, Scheme]:
+        areas, columns, footprint = len(sample.engine.y), sample.engine.width, sample.footprint
+        terms, schemes = self._terms, {}
         if terms - {"deleted"}:
             inner = self.inner_replicates if "inner" in terms else 1
             kernel = BootstrapDraw(terms - {"deleted", "excess"}, inner)
@@ -121,7 +133,9 @@ class Plan:
             schemes["jackknife"] = Scheme(AreaDeleted(), areas, footprint * columns)
         return schemes
 
-    def evaluate(self, world: World, resamples: Resamples, key: Array) -> tuple[Array, Array]:
+    def evaluate(
+        self, world: World, resamples: Resamples, level: Array, key: Array
+    ) -> tuple[Array, Array]:
         """The MSEs, (estimators, m, c), and intervals less the baseline, (intervals, 2, m, c)."""
         centre = world.sample.estimate
         mse = [
@@ -130,10 +144,10 @@ class Plan:
             else _call(name, own, world, key)
             for name, own in self.mse
         ]
-        margins = [ndtri(0.5 + self.level / 2) * jnp.sqrt(jnp.maximum(it, 0)) for it in mse]
+        margins = [ndtri(0.5 + level / 2) * jnp.sqrt(jnp.maximum(it, 0)) for it in mse]
         ends = [(centre - it, centre + it) for it in margins] if "normal" in self.intervals else []
         ends += [
-            INTERVALS[name].compute(world, resamples, self.level)
+            INTERVALS[name].compute(world, resamples, level)
             for name in self.intervals
             if name != "normal"
         ]
@@ -175,7 +189,6 @@ def make_plans(
     procedures: Iterable[Procedure],
     mse: Any,
     intervals: Any,
-    level: float,
     replicates: int,
     inner_replicates: int,
 ) -> tuple[Plan, ...]:
@@ -202,7 +215,6 @@ def make_plans(
         Plan(
             tuple((name, own) for name, own in wanted.items() if applies(name, kind)),
             tuple(name for name in names if applies(name, kind)),
-            require_level(level),
             *counts,
         )
         for kind in kinds

@@ -17,7 +17,7 @@ from jaxsae._analyses.uncertainty.mse_estimators import (
     Scheme,
     make_plans,
 )
-from jaxsae._batch import Averages, Execution, Tally, retried, run
+from jaxsae._batch import Averages, Effort, Execution, Tally, effort_of, retried, run
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.refits import World
 from jaxsae._results.fits import Fit, fitted_of
@@ -44,14 +44,18 @@ class Uncertainty:
 
 
 @compiled(static=1, once=True)
-def _evaluate(plan: Plan, world: World, resamples: Resamples, seed: Array) -> tuple[Array, ...]:
+def _evaluate(
+    plan: Plan, world: World, resamples: Resamples, level: Array, seed: Array
+) -> tuple[Array, ...]:
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), 2**32 - 1)
-    mse, ends = plan.evaluate(world, resamples, key)
+    mse, ends = plan.evaluate(world, resamples, level, key)
     return mse, world.sample.baseline[None, None] + ends
 
 
-def _resample(name: str, scheme: Scheme, world: World, seed: int, execution: Execution) -> Tally:
-    job = retried(scheme.kernel, world, scheme.footprint, seed)
+def _resample(
+    name: str, scheme: Scheme, world: World, seed: int, execution: Execution, effort: Effort
+) -> Tally:
+    job = retried(scheme.kernel, world, scheme.footprint, seed, effort)
     tally = run(job, scheme.replicates, name.capitalize(), execution)
     if name == "jackknife" and tally.failures:
         raise InputError(
@@ -96,15 +100,21 @@ def uncertainty(
     """
     fitted = fitted_of(fit, "uncertainty")
     counts = bootstrap_replicates, inner_replicates
-    (plan,) = make_plans([fitted.procedure], mse, intervals, fit.level, *counts)
+    (plan,) = make_plans([fitted.procedure], mse, intervals, *counts)
     seed, execution = require_seed(seed), execution_of(chunk_size, client, progress)
+    areas = len(fitted.table.direct)
+    effort = effort_of(plan.refits(areas), fitted.spec.footprint * fitted.procedure.cost)
     subject = fitted.subject(contrast)
+    fitted = fitted.for_effort(Effort.LONG if plan.has_own_estimator else effort)
     world = fitted.world(subject.target)
     schemes = plan.schemes(world.sample).items()
-    tallies = {name: _resample(name, scheme, world, seed, execution) for name, scheme in schemes}
+    tallies = {
+        name: _resample(name, scheme, world, seed, execution, effort) for name, scheme in schemes
+    }
     notes = [note for tally in tallies.values() for note in report_failures(tally)]
     resamples = {name: _averages(tally) for name, tally in tallies.items()}
-    errors, ends = _evaluate(plan, world, resamples, np.int64(seed))
+    errors, ends = _evaluate(plan, world, resamples, fit.level, np.int64(seed))
+    errors, ends = errors[:, :areas], ends[:, :, :areas]
 
     scale, target = fitted.scale, subject.target
     pairs = zip(plan.mse, errors, strict=True)

@@ -23,7 +23,7 @@ Parameters = dict[str, Array]
 
 
 def _scalar(parameters: Parameters, times: Array) -> Array:
-    return parameters["sigma2_v"] * jnp.eye(len(times))
+    return jnp.reshape(parameters["sigma2_v"], (-1, 1)) * jnp.eye(len(times))
 
 
 def _full(parameters: Parameters, times: Array) -> Array:

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsae.core._effects.effects import Effects
 from jaxsae.core._effects.space import Space
-from jaxsae.core._likelihood import Regression
+from jaxsae.core._likelihood import Flag, Regression
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.starts import Estimate, Hint
 from jaxsae.core._solvers.solver import MSE, ParameterError, Residuals
@@ -22,6 +22,7 @@ class Engine(Protocol):
 
     `theta` starts with the entries of the variance parameters. Values of cells are (m, T), less
     the `baseline`, which keeps them small. Coefficients are in a working basis unless said.
+    Areas after the first `area_count` are padding, as are columns after the first `rank`.
     """
 
     @property
@@ -44,6 +45,8 @@ class Engine(Protocol):
     def footprint(self) -> int: ...
     @property
     def width(self) -> int: ...
+    @property
+    def area_count(self) -> Any: ...
 
     # Fitting
     def hint(self, theta: Array) -> Hint:
@@ -56,7 +59,7 @@ class Engine(Protocol):
     def coefficients(self, theta: Array) -> tuple[Array, Array]:
         """Those of the user's design matrix, and their covariance."""
 
-    def log_likelihood(self, theta: Array, *, restricted: bool) -> Array: ...
+    def log_likelihood(self, theta: Array, *, restricted: Flag) -> Array: ...
 
     # Predicting
     def predict(self, theta: Array, coefficients: Array | None = None) -> Array:

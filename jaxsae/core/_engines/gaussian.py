@@ -13,7 +13,7 @@ from jaxsae.core._data import AreaData
 from jaxsae.core._draws import draw_normal
 from jaxsae.core._effects.effects import Effects
 from jaxsae.core._engines.engine import Sampler
-from jaxsae.core._likelihood import Regression, Terms, log_likelihood, regress, terms_at
+from jaxsae.core._likelihood import Flag, Regression, Terms, log_likelihood, regress, terms_at
 from jaxsae.core._linalg import square_root
 from jaxsae.core._problem import Problem, conditioned
 from jaxsae.core._search import identification, starts
@@ -49,7 +49,7 @@ class Gaussian(Problem):
         coefficients, covariance, _ = self.regression(theta)
         return self.basis @ (self.rough + coefficients), self.basis @ covariance @ self.basis.T
 
-    def log_likelihood(self, theta: Array, *, restricted: bool) -> Array:
+    def log_likelihood(self, theta: Array, *, restricted: Flag) -> Array:
         return log_likelihood(self, terms_at(self, theta), restricted=restricted)
 
     def log_density(self, theta: Array) -> Array:

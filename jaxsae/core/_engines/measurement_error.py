@@ -16,8 +16,8 @@ from jaxsae.core._data import AreaData, CovariateNoise
 from jaxsae.core._draws import draw_design_error
 from jaxsae.core._effects.effects import Effects
 from jaxsae.core._engines.engine import Engine
-from jaxsae.core._engines.gaussian import Gaussian, prepare
-from jaxsae.core._likelihood import Regression, Terms, log_likelihood
+from jaxsae.core._engines.gaussian import Gaussian
+from jaxsae.core._likelihood import Flag, Regression, Terms, log_likelihood
 from jaxsae.core._linalg import diagonal, diagonal_matrix, invert
 from jaxsae.core._problem import conditioned
 from jaxsae.core._search.estimators import Estimator
@@ -112,7 +112,7 @@ class MeasurementError(Gaussian):
         status = jnp.where(found.value < _NO_ROOT, found.status, jnp.int32(Status.STALLED))
         return Estimate(self._implied(self.regression(theta_at(found.point))), status, jnp.int32(1))
 
-    def log_likelihood(self, theta: Array, *, restricted: bool) -> Array:
+    def log_likelihood(self, theta: Array, *, restricted: Flag) -> Array:
         """Of the direct estimates at the estimated weights, which do not maximise it."""
         return log_likelihood(self, self.regression(theta).terms, restricted=False)
 
@@ -141,8 +141,12 @@ class MeasurementError(Gaussian):
 
 
 def build_engine(
-    effects: Effects, data: AreaData, offset: Array | None, noise: CovariateNoise | None
+    effects: Effects,
+    data: AreaData,
+    offset: Array | None,
+    noise: CovariateNoise | None,
+    areas: Array | None = None,
 ) -> Engine:
-    if noise is None:
-        return prepare(effects, data, offset)
-    return MeasurementError(**conditioned(effects, data, offset), noise=noise)
+    """If the arrays are padded, the first `areas` are real."""
+    fields = conditioned(effects, data, offset, areas)
+    return Gaussian(**fields) if noise is None else MeasurementError(**fields, noise=noise)

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# A dip that lies this far above the best deviance cannot hide the higher mode.
-_HOPELESS = 10.0
+# A minimum that lies this far above the best deviance cannot hide the higher mode.
+HOPELESS = 10.0
 _STENCIL = 7
 
 
@@ -18,10 +18,10 @@ def dips(values: Array, *, spike_at_zero: Array | None) -> Array:
     found = (padded[:-2] - values > 0) & (padded[2:] - values >= 0)
     if spike_at_zero is not None:
         found = found.at[0].set(found[0] & ~(spike_at_zero & found[1:].any()))
-    return found & (values < jnp.min(values, where=found, initial=jnp.inf) + _HOPELESS)
+    return found & (values < jnp.min(values, where=found, initial=jnp.inf) + HOPELESS)
 
 
-def offset(values: Array, index: Array, *, precise: bool) -> Array:
+def offset(values: Array, index: Array, *, precise: bool | Array) -> Array:
     """How many grid steps the minimum lies beyond the dip at `index`.
 
     A parabola gives that roughly. A `precise` offset is that of a polynomial, and is so close that
@@ -32,7 +32,7 @@ def offset(values: Array, index: Array, *, precise: bool) -> Array:
     )
     rough = (left - right) / (2 * (left + right - 2 * centre))
     rough = jnp.where(jnp.isfinite(rough), rough, 0)
-    if not precise:
+    if precise is False:
         return rough
     first = jnp.clip(index - _STENCIL // 2, 0, len(values) - _STENCIL)
     nodes = np.arange(_STENCIL) - _STENCIL // 2
@@ -46,4 +46,4 @@ def offset(values: Array, index: Array, *, precise: bool) -> Array:
         return jnp.clip(jnp.clip(at - step, dip - 0.75, dip + 0.75), nodes[0], nodes[-1])
 
     close = lax.fori_loop(0, 2, improve, dip + rough) - dip
-    return jnp.where(jnp.isfinite(close), close, rough)
+    return jnp.where(precise & jnp.isfinite(close), close, rough)

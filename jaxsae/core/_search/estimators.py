@@ -1,7 +1,7 @@
 """Estimators of the variance parameters: what each minimises, and its first two moments."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +14,21 @@ from jaxsae.core._problem import Problem
 from jaxsae.core._solvers.solver import ParameterError
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Estimator:
     """Maximum likelihood, restricted or not. Other estimators override its methods."""
 
-    restricted: bool
-    restricted_information: bool = False
+    restricted: Any
+    restricted_information: Any = False
     maximises_likelihood: ClassVar[bool] = True
     spare: ClassVar[int] = 1  # how many more estimates than coefficients it needs
+
+    def as_data(self) -> "Estimator":
+        """The same estimator in a form that shares its programs with the other likelihood."""
+        if type(self) is not Estimator:
+            return self
+        return _EitherLikelihood(float(self.restricted), float(self.restricted_information))
 
     def objective(self, problem: Problem, theta: Array, terms: Terms) -> Array:
         """The function to minimise, on the scale of a deviance."""
@@ -35,13 +42,20 @@ class Estimator:
         information = expected_information(problem, theta, restricted=self.restricted_information)
         covariance = pseudo_inverse(information)
         bias = None
-        if not self.restricted:
+        if self.restricted is not True:
             # The ML score lacks the term that REML adds, so this is its expected value.
             slope = jax.grad(lambda at: terms_at(problem, at).design_logdet)(theta)
-            bias = covariance @ slope / 2
+            bias = jnp.where(self.restricted, 0, covariance @ slope / 2)
         return ParameterError(covariance, bias, in_null_space(information))
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _EitherLikelihood(Estimator):
+    """Its flags are arrays, 1 or 0."""
+
+
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Moment(Estimator):
     """Fay and Herriot's root of y'Py = m - p, with the moments of Datta, Rao and Smith (2005)."""
@@ -59,6 +73,7 @@ class _Moment(Estimator):
         return ParameterError(2 * areas / slope[None] ** 2, bias, jnp.zeros(1, bool))
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class _PrasadRao(Estimator):
     """The moment estimator from ordinary least squares residuals (Prasad and Rao, 1990)."""
@@ -79,6 +94,7 @@ class _PrasadRao(Estimator):
         return ParameterError(variance, None, jnp.zeros(1, bool))
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Adjusted(Estimator):
     """The restricted likelihood times sigma2_v, never highest at zero (Li and Lahiri, 2010)."""

@@ -155,6 +155,11 @@ def unevaluated(point: Array) -> Minimum:
     return Minimum(point, jnp.float64(jnp.inf), jnp.zeros(size), jnp.eye(size), *counters)
 
 
+def has_ended(minimum: Minimum) -> Array:
+    """Rather than been given up."""
+    return minimum.status != _ABANDONED
+
+
 def _first_state(start: Array) -> _Descent:
     return _Descent(unevaluated(start), start, jnp.float64(0), jnp.float64(1))
 
@@ -187,7 +192,7 @@ def minimise(objective: Objective, start: Array, bounds: Bounds, tolerance: floa
     return _conclusion(lax.while_loop(_running, step, _first_state(start)))
 
 
-def minimise_in_batch(
+def minimise_anew(
     objective: Partial,
     start: Array,
     bounds: Bounds,
@@ -195,7 +200,7 @@ def minimise_in_batch(
     trail: Trail | None,
     wanted: Array,
 ) -> tuple[Minimum, Trail | None]:
-    """`minimise` for replicates, which skips work where it is not `wanted` or meets the `trail`.
+    """`minimise` for one of many starts. It skips work where it is not `wanted` or meets the `trail`.
 
     Such a descent does not count as converged. The trail returned has this descent added.
     """

@@ -106,6 +106,7 @@ def spare_estimates(problem: Problem) -> Array:
     return _equations(problem).solvable
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class RaoYuMoments(Estimator):
     """For one outcome of independent areas, with theta = (sigma2_u, sigma2_v)."""

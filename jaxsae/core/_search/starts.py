@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -15,7 +14,7 @@ from jaxsae.core._effects.kinds import Bounded
 from jaxsae.core._likelihood import derivatives, terms_at
 from jaxsae.core._linalg import eigh, outer, pseudo_inverse
 from jaxsae.core._problem import Problem
-from jaxsae.core._search.dips import dips, offset
+from jaxsae.core._search.dips import HOPELESS, dips, offset
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.identification import settle
 from jaxsae.core._search.newton import (
@@ -23,8 +22,9 @@ from jaxsae.core._search.newton import (
     Minimum,
     Objective,
     Status,
+    has_ended,
     minimise,
-    minimise_in_batch,
+    minimise_anew,
     unevaluated,
 )
 from jaxsae.core._search.rescue import rescue
@@ -38,7 +38,10 @@ _REPLICATE_TOLERANCE = 1e-5
 _IMPROVEMENT = 1e-7
 # Curvatures of the deviance in search coordinates: 4 is a standard error of 0.7 of a step.
 _SHARP, _FLAT = 4.0, 1e-3
-_WEAK_REPLICATE_STARTS = 3
+_FIT_TRAIL, _REPLICATE_TRAIL = 256, 32
+# A fit stops here if all starts agree. In 2,400 hard synthetic cases 12 lost no mode, and 8 lost 3.
+_UNANIMOUS_STARTS = 24
+_SAME_MODE = 1e-5
 # Areas times cells cubed, over all starts. Large data get fewer starts, and seldom need many.
 _BUDGET = 7_000_000
 # From here on, a precise start is worth compiling to spare a replicate one pass over the areas.
@@ -110,21 +113,26 @@ def _is_linear(problem: Problem) -> bool:
     return not any(isinstance(kind, Bounded) and kind.size for kind in kinds)
 
 
-def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> Array:
-    """Further modes arise where the likelihood is flat, so flatness decides when to stop."""
+def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> tuple[Array, Array]:
+    """Further modes arise where the likelihood is flat, so flatness decides when to stop.
+
+    Also whether it is quite flat, or the search has failed so far.
+    """
     available = len(problem.space.starts)
-    affordable = np.clip(_BUDGET // (problem.y.size * problem.y.shape[1] ** 2), 6, available)
+    affordable = jnp.clip(_BUDGET // (problem.area_count * problem.y.shape[1] ** 3), 6, available)
+    weak: int | Array
     if replicate:
-        sharp, weak, flat = (1, 1, 1) if _is_linear(problem) else (1, _WEAK_REPLICATE_STARTS, 12)
+        sharp, weak, flat = (1, 1, 1) if _is_linear(problem) else (1, 3, 12)
     else:
         sharp, weak, flat = 4, affordable, available
     curvature = _weakest_curvature(best, problem.space.bounds)
+    converged = best.status == Status.CONVERGED
     needed = jnp.where(
         curvature > (_SHARP if replicate else 6 * _SHARP),
         sharp,
         jnp.where(curvature > _FLAT, weak, flat),
     )
-    return jnp.where(best.status == Status.CONVERGED, needed, flat + 3)
+    return jnp.where(converged, needed, flat + 3), ~(converged & (curvature > _FLAT))
 
 
 def _search_grid(
@@ -134,7 +142,8 @@ def _search_grid(
     grid, profile = problem.space.starts, None if hint is None else hint.profile
     values = _grid_values(estimator, problem, profile)
     objective = partial(objective_at, estimator, problem)
-    precise = profile is not None and len(problem.y) >= _MANY_AREAS
+    may_be_precise = profile is not None and len(problem.y) >= _MANY_AREAS
+    precise = may_be_precise and problem.area_count >= _MANY_AREAS
 
     def descend(state: tuple[Minimum, Array, Array]) -> tuple[Minimum, Array, Array]:
         best, pending, tried = state
@@ -143,7 +152,10 @@ def _search_grid(
         found = descent(objective, start, problem.space.bounds, _tolerance(hint))
         return _better(found, best), pending & (jnp.arange(len(grid)) > index), tried + 1
 
-    pending = dips(values, spike_at_zero=None if estimator.restricted else problem.has_exact_cell)
+    spike = None
+    if estimator.restricted is not True:
+        spike = problem.has_exact_cell & (estimator.restricted == 0)
+    pending = dips(values, spike_at_zero=spike)
     first = unevaluated(grid[0]), pending, jnp.int32(0)
     best, _, tried = lax.while_loop(lambda state: state[1].any() | (state[2] == 0), descend, first)
     return best, tried
@@ -154,6 +166,7 @@ class _Progress(NamedTuple):
     tried: Array
     needed: Array
     trail: Trail | None
+    contested: Array  # whether a descent has ended elsewhere, and not far worse
 
 
 def _search_space(
@@ -164,41 +177,43 @@ def _search_space(
     starts = (
         space.starts if hint is None else jnp.vstack([space.coordinates(hint.theta), space.starts])
     )
-    batched = hint is not None and descent is minimise
 
     def descend(state: _Progress) -> _Progress:
         task = objective, starts[state.tried], space.bounds, _tolerance(hint)
-        if batched:
-            found, trail = minimise_in_batch(*task, state.trail, state.tried < state.needed)
+        if descent is minimise:
+            found, trail = minimise_anew(*task, state.trail, state.tried < state.needed)
         else:
             found, trail = descent(*task), None
         best = _better(found, state.best)
-        needed = jnp.minimum(_starts_needed(problem, best, replicate=hint is not None), len(starts))
+        needed, is_flat = _starts_needed(problem, best, replicate=hint is not None)
         if trail is not None:
-            # Where the likelihood is flat, paths that have met can still part.
-            trail = trail.forgotten(needed > _WEAK_REPLICATE_STARTS)
-        return _Progress(best, state.tried + 1, needed.astype(jnp.int32), trail)
+            trail = trail.forgotten(is_flat)  # there, paths that have met can still part
+        gap = jnp.abs(found.value - state.best.value)
+        contested = state.contested | (has_ended(found) & (gap > _SAME_MODE) & (gap < HOPELESS))
+        limit = jnp.where(contested | is_flat, len(starts), _UNANIMOUS_STARTS)
+        needed = jnp.int32(jnp.minimum(needed, limit))
+        return _Progress(best, state.tried + 1, needed, trail, contested)
 
-    trail = empty_trail(starts.shape[1]) if batched and not _is_linear(problem) else None
-    first = _Progress(unevaluated(starts[0]), jnp.int32(0), jnp.int32(1), trail)
+    trail = None
+    if descent is minimise and (hint is None or not _is_linear(problem)):
+        trail = empty_trail(_FIT_TRAIL if hint is None else _REPLICATE_TRAIL, starts.shape[1])
+    first = _Progress(unevaluated(starts[0]), jnp.int32(0), jnp.int32(1), trail, jnp.array(False))
     return lax.while_loop(lambda state: state.tried < state.needed, descend, first)[:2]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@jax.custom_jvp
 def _stationary(estimator: Estimator, problem: Problem, point: Array) -> Array:
     """`point`, with the derivative that it has as a minimiser (the implicit function theorem)."""
     return point
 
 
 @_stationary.defjvp
-def _stationary_jvp(
-    estimator: Estimator, primals: tuple[Problem, Array], tangents: tuple[Problem, Array]
-) -> tuple[Array, Array]:
-    problem, point = primals[0], _stationary(estimator, *primals)
+def _stationary_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    (estimator, problem, _), point = primals, _stationary(*primals)
     lower, upper = problem.space.bounds
     hessian = derivatives(partial(objective_at, estimator, problem), point)[2]
     gradient = jax.grad(partial(objective_at, estimator), argnums=1)
-    _, change = jax.jvp(lambda moved: gradient(moved, point), (problem,), (tangents[0],))
+    _, change = jax.jvp(lambda moved: gradient(moved, point), (problem,), (tangents[1],))
     return point, -pseudo_inverse(hessian * outer((point > lower) & (point < upper))) @ change
 
 

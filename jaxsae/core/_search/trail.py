@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-_LENGTH = 32
 # In search coordinates. Of 212 higher modes that two later starts found in 6,500 synthetic temporal
 # replicates, a radius of 0.2 lost none and one of 0.3 lost six.
 _NEAR = 0.15
@@ -28,5 +27,5 @@ class Trail(NamedTuple):
         return ((jnp.abs(self.points - point[None]).max(1) < _NEAR) & (self.values <= value)).any()
 
 
-def empty_trail(size: int) -> Trail:
-    return Trail(jnp.zeros((_LENGTH, size)), jnp.full(_LENGTH, jnp.inf))
+def empty_trail(length: int, size: int) -> Trail:
+    return Trail(jnp.zeros((length, size)), jnp.full(length, jnp.inf))

@@ -1,0 +1,1 @@
+"""Keeping compiled programs between runs. Nothing here imports JAX."""

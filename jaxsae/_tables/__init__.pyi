@@ -1,0 +1,10 @@
+from .area_table import AreaTable as AreaTable
+from .area_table import build_table as build_table
+from .layout import MAX_CELLS as MAX_CELLS
+from .messages import name_labels as name_labels
+from .messages import name_rows as name_rows
+from .messages import require_choice as require_choice
+from .messages import require_count as require_count
+from .messages import require_seed as require_seed
+from .subject import Subject as Subject
+from .subject import read_subject as read_subject

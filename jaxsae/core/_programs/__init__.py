@@ -1,0 +1,1 @@
+"""From a traced function to machine code, by way of the cache."""
