@@ -9,9 +9,9 @@ from synthetic import FORMULA, areas, fay_herriot
 from typer.testing import CliRunner
 
 from jaxsae._analyses.simulation.study import TABLES
-from jaxsae._models.model import spec_of
 from jaxsae._cli import app, study_file
 from jaxsae._cli.study_file import read_study
+from jaxsae._models.model import spec_of
 
 RUN = "".join(f"{key} = {value}\n" for key, value in OPTIONS.items())
 TRUTH = "parameters = {sigma2_v = 1.0}\n"

@@ -42,7 +42,9 @@ def _quantiles(spec: Specification, prior: Prior, nodes: Figures, shares: np.nda
     x, below = nodes["x"], float(nodes["weights"][0])
     log_density = np.maximum(nodes["log_density"] - nodes["log_density"].max(), -10 * PRECISE.depth)
     fine = np.interp(np.linspace(0, len(x) - 1, len(x) * _SUBDIVISIONS), range(len(x)), x)
-    ends, middles = (np.exp(_spline(x, log_density, it)) for it in (fine, fine[1:] - np.diff(fine) / 2))
+    ends, middles = (
+        np.exp(_spline(x, log_density, it)) for it in (fine, fine[1:] - np.diff(fine) / 2)
+    )
     mass = np.append(0, np.cumsum(np.diff(fine) * (ends[:-1] + 4 * middles + ends[1:])))
     levels, first = np.unique(below + (1 - below) * mass / mass[-1], return_index=True)
     return np.asarray(_thetas_at(prior, spec.engine, np.interp(shares, levels, fine[first])))

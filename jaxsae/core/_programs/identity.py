@@ -116,7 +116,9 @@ def _parts(value: Any, names: tuple[str, ...]) -> list[Any] | None:
         return [value.__func__, value.__self__]
     if hasattr(type(value), "to_numpy"):  # a table or a column
         return [np.asarray(value)]
-    return _function_parts(value, names) if isinstance(value, FunctionType) else _fields(value, names)
+    return (
+        _function_parts(value, names) if isinstance(value, FunctionType) else _fields(value, names)
+    )
 
 
 def _function_parts(function: FunctionType, names: tuple[str, ...]) -> list[Any]:

@@ -29,7 +29,12 @@ class Call(NamedTuple):
 
 def _name(kind: str, device: Any, *facts: Any) -> str:
     platform = device.platform, device.device_kind, device.id, device.client.platform_version
-    compiler = jax.__version__, jaxlib.version.__version__, os.environ.get("XLA_FLAGS"), origin.machine()
+    compiler = (
+        jax.__version__,
+        jaxlib.version.__version__,
+        os.environ.get("XLA_FLAGS"),
+        origin.machine(),
+    )
     return f"{hashlib.sha256(repr((platform, compiler, facts)).encode()).hexdigest()}.{kind}"
 
 

@@ -200,7 +200,7 @@ def minimise_anew(
     trail: Trail | None,
     wanted: Array,
 ) -> tuple[Minimum, Trail | None]:
-    """`minimise` for one of many starts. It skips work where it is not `wanted` or meets the `trail`.
+    """`minimise` for one of many starts. It stops where it is not `wanted` or meets the `trail`.
 
     Such a descent does not count as converged. The trail returned has this descent added.
     """
