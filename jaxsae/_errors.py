@@ -5,6 +5,8 @@ import warnings
 from pathlib import Path
 from types import FrameType
 
+from jaxsae._waiting import wipe_status
+
 _PACKAGE = Path(__file__).parent
 
 
@@ -27,4 +29,5 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and _is_internal(frame):
         frame, level = frame.f_back, level + 1
+    wipe_status()
     warnings.warn(message, JaxsaeWarning, stacklevel=level)

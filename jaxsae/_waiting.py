@@ -1,10 +1,14 @@
 """Saying what a long wait is for, in a terminal or a notebook."""
 
+import functools
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any, TypeVar, cast
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 PATIENCE_SECONDS = 2.0
 _GLANCE_SECONDS = 0.1
@@ -58,7 +62,8 @@ class _StatusLine:
                     return
                 labels = list(self._labels.values())
                 due = time.monotonic() - self._began > PATIENCE_SECONDS - 2 * _GLANCE_SECONDS
-                self._show(f"{labels[-1]} ..." if due and None not in labels else "")
+                label = next(filter(None, reversed(labels)), "Computing")
+                self._show(f"{label} ..." if due and None not in labels else "")
 
     def _show(self, text: str) -> None:
         if text != self._shown:
@@ -74,7 +79,7 @@ wipe_status = _line.wipe
 
 @contextmanager
 def waiting(label: str | None) -> Iterator[None]:
-    """Also a decorator. None keeps the line empty, for a progress bar or on the user's wish."""
+    """An empty label yields to an outer one. None keeps the line clear, as for a progress bar."""
     if not is_interactive():
         yield
         return
@@ -83,3 +88,17 @@ def waiting(label: str | None) -> Iterator[None]:
         yield
     finally:
         _line.remove(token)
+
+
+def announced(label: str) -> Callable[[F], F]:
+    """For a public function that can take long. Its `progress=False` keeps all of it silent."""
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def call(*args: Any, **options: Any) -> Any:
+            with waiting(None if options.get("progress") is False else label):
+                return function(*args, **options)
+
+        return cast("F", call)
+
+    return decorate

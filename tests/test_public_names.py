@@ -47,6 +47,7 @@ FLAGS = {
         --replicate-estimates --replicate-scale --covariance --coefficients --compare --weights
         --adjust --adjust-value --adjust-se --adjust-method --draws --level""",
     "simulate": "--out --checkpoint --report",
+    "cache": "--areas --periods",
 }
 MODELS = "fay-herriot multivariate multivariate-fay-herriot rao-yu dynamic superordinate"
 

@@ -6,10 +6,11 @@ import numpyro.distributions as dist
 import pytest
 from numpy.testing import assert_allclose
 from posterior import Posterior
-from scipy import stats
+from scipy import interpolate, stats
 from synthetic import areas, arrays, assert_holds, fay_herriot, reference
 
 import jaxsae
+from jaxsae._results.quadrature_fit import _spline
 
 
 def stacked(fit, column):
@@ -187,3 +188,10 @@ def test_loo_needs_enough_draws():
     with pytest.raises(jaxsae.InputError, match="at least 25 draws"):
         _ = model.fit("hb", chains=1, draws=24).loo
     assert np.isfinite(model.fit("hb", chains=1, draws=25).loo)
+
+
+def test_the_spline_is_scipys():
+    x = np.cumsum(np.random.default_rng(0).uniform(0.1, 1, 20))
+    at = np.linspace(x[0], x[-1], 200)
+    expected = interpolate.CubicSpline(x, np.sin(x))(at)
+    np.testing.assert_allclose(_spline(x, np.sin(x), at), expected, atol=1e-12)

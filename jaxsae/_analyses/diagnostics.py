@@ -20,6 +20,7 @@ from jaxsae._results.methods import fit_specification
 from jaxsae._results.summary import Summary, summarise
 from jaxsae._tables import require_count, require_seed
 from jaxsae._tables.area_table import beside_keys
+from jaxsae._waiting import announced
 from jaxsae.core._compile import compiled
 from jaxsae.core._engines.engine import Engine
 
@@ -175,6 +176,7 @@ def _national(fitted: Fitted, weights: np.ndarray, variance: np.ndarray) -> pd.D
     )
 
 
+@announced("Checking the fit")
 def diagnose(
     fit: Fit,
     *,

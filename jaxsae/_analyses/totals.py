@@ -16,10 +16,12 @@ from jaxsae._tables import AreaTable, name_labels, name_rows, require_choice
 from jaxsae._tables.area_table import beside_keys
 from jaxsae._tables.groups import read_groups, read_targets, totals_of
 from jaxsae._tables.subject import direct_figures
+from jaxsae._waiting import announced
 
 _SUSPICIOUS_DISCREPANCY = 0.25
 
 
+@announced("Adding up the areas")
 def aggregate(
     fit: Fit,
     *,
@@ -70,6 +72,7 @@ class Benchmarked:
     totals: pd.DataFrame
 
 
+@announced("Benchmarking")
 def benchmark(
     fit: Fit,
     *,

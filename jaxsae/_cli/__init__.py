@@ -6,6 +6,7 @@ import gc
 import typer
 
 import jaxsae
+from jaxsae._cli.cache_command import cache
 from jaxsae._cli.console import as_command
 from jaxsae._cli.discontinuity_command import discontinuity
 from jaxsae._cli.fit_command import fit
@@ -19,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (fit, simulate, discontinuity, select):
+for _command in (fit, simulate, discontinuity, select, cache):
     app.command(cls=PairsCommand)(as_command(_command))
 
 

@@ -16,6 +16,7 @@ import typer
 import jaxsae
 from jaxsae._atomic import KeptElsewhereError, user_path
 from jaxsae._errors import InputError, JaxsaeWarning
+from jaxsae._waiting import waiting, wipe_status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,6 +26,7 @@ _kept_elsewhere: list[KeptElsewhereError] = []  # by the running command
 
 
 def say(text: str) -> None:
+    wipe_status()
     print(text, file=sys.stderr)
 
 
@@ -53,7 +55,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
         errors: list[InputError] = []
         _kept_elsewhere.clear()
         try:
-            with warnings.catch_warnings(), each_column_once():
+            with warnings.catch_warnings(), each_column_once(), waiting("Loading the libraries"):
                 warnings.simplefilter("always", JaxsaeWarning)
                 warnings.showwarning = show_warning
                 function(**arguments)
@@ -111,7 +113,8 @@ def emit(table: "pd.DataFrame", out: Path | None) -> None:
     from jaxsae._files import write_table, write_text
 
     if out is None:
-        write_text(table, sys.stdout)
+        with waiting(None):
+            write_text(table, sys.stdout)
     else:
         with _going_on_if_held():
             write_table(table, out)

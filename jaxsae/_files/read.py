@@ -28,11 +28,13 @@ from jaxsae._files.xlsx import split_xlsx
 from jaxsae._sentinels import warn_of_codes
 from jaxsae._tables.columns import Columns, parse_numbers
 from jaxsae._tables.messages import require_choice, require_count
+from jaxsae._waiting import announced
 
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 
 
+@announced("Reading the file")
 def read_table(
     path: str | os.PathLike[str],
     *,

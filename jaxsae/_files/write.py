@@ -15,11 +15,13 @@ from jaxsae._errors import InputError
 from jaxsae._files.formulas import guarded
 from jaxsae._files.names import index_as_columns
 from jaxsae._tables.messages import name_labels
+from jaxsae._waiting import announced
 
 _SUFFIXES = ".csv", ".tsv", ".xlsx", ".parquet"
 _SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
 
 
+@announced("Writing the file")
 def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table as .csv, .tsv, .xlsx or .parquet. A failure leaves an earlier file as it was.
 

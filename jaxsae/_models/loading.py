@@ -18,6 +18,7 @@ from jaxsae._results.fitted import FitOptions, State
 from jaxsae._results.methods import choose_method
 from jaxsae._results.saving import FORMAT_VERSION, distribution_from
 from jaxsae._tables.storage import table_from_record
+from jaxsae._waiting import announced
 from jaxsae.core import Effects
 
 _MODELS = (
@@ -32,6 +33,7 @@ _MODELS = (
 )
 
 
+@announced("Loading the fit")
 def load(
     path: str | os.PathLike[str],
     *,

@@ -10,6 +10,7 @@ from jaxsae._results.fitted import FitOptions
 from jaxsae._results.methods import fit_specification
 from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable
+from jaxsae._waiting import announced
 
 
 class TableOptions(TypedDict, total=False):
@@ -66,6 +67,7 @@ class Model:
     def fit(self, method: Literal["hb"], **options: Unpack[FitKeywords]) -> BayesFit: ...  # type: ignore[overload-overlap]
     @overload
     def fit(self, method: str = "reml", **options: Unpack[FitKeywords]) -> LikelihoodFit: ...
+    @announced("Fitting the model")
     def fit(
         self,
         method: str = "reml",

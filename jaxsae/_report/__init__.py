@@ -12,6 +12,7 @@ from jaxsae._analyses.uncertainty.bootstrap import Bootstrap
 from jaxsae._atomic import replacing
 from jaxsae._errors import InputError
 from jaxsae._report.contents import contents_of
+from jaxsae._waiting import announced
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro", "formulaic", "matplotlib")
 
@@ -28,6 +29,7 @@ def _template() -> jinja2.Template:
     return environment.from_string((resources.files(__name__) / "page.html").read_text("utf-8"))
 
 
+@announced("Drawing the report")
 def report(
     result: Any, path: str | os.PathLike[str], *, bootstrap: Bootstrap | None = None
 ) -> None:

@@ -15,6 +15,7 @@ from jaxsae._tables import name_labels, require_choice
 from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.messages import as_list, name_rows
 from jaxsae._tables.microdata import Microdata, read_calibration, read_microdata
+from jaxsae._waiting import announced
 from jaxsae.core._compile import compiled
 
 
@@ -66,6 +67,7 @@ def _require_variances(data: Microdata, *, pooled: bool) -> None:
         )
 
 
+@announced("Computing the direct estimates")
 def direct(
     microdata: Any,
     variables: str | Sequence[str] | Mapping[str, str],

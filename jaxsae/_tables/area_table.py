@@ -23,6 +23,7 @@ from jaxsae._tables.rank import require_estimable, require_small_design
 from jaxsae._tables.sampling_errors import ErrorSource, choose_error_source
 from jaxsae._tables.steps import ONE_TIME, TimeGrid, lay_grid
 from jaxsae._tables.transforms import Transform, choose_transform, read_sizes
+from jaxsae._waiting import announced
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,6 +173,7 @@ def beside_keys(keys: pd.DataFrame, results: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame({**renamed, **results}, copy=True)
 
 
+@announced("Checking the table")
 def build_table(
     formula: str,
     table: Any,

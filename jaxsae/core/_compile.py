@@ -71,7 +71,7 @@ class Program(Generic[R]):
         self._lock = threading.RLock()
 
     def __call__(self, *args: Any) -> R:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), waiting(""):
             built, leaves = self._built(args, in_background=False)
             if not built.executable.done():
                 with waiting(_COMPILING):

@@ -45,6 +45,7 @@ from jaxsae._tables.formula import parse_formula
 from jaxsae._tables.messages import as_list, is_number, show
 from jaxsae._tables.noisy_covariates import NoisyColumns, require_in_formula
 from jaxsae._tables.sampling_errors import ErrorSource
+from jaxsae._waiting import announced
 from jaxsae.core import AreaData
 
 _INTERVAL_COLUMNS = ("estimate", "mse", "se", "cv", "lower", "upper")
@@ -59,6 +60,7 @@ class _Errors(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
+@announced("Estimating the discontinuities")
 def discontinuity(
     formula: str,
     table: Any = None,

@@ -18,6 +18,7 @@ from jaxsae._results.specification import Specification
 from jaxsae._tables import name_labels, require_count
 from jaxsae._tables.area_table import beside_keys
 from jaxsae._tables.messages import is_number, require_level
+from jaxsae._waiting import announced
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._compile import compiled
 from jaxsae.core._engines.gaussian import prepare
@@ -143,6 +144,7 @@ def _contrast(model: Specification, alternative: Any) -> tuple[np.ndarray, np.nd
     return np.where(chosen, -1.0, 1.0)[None], chosen
 
 
+@announced("Planning the parallel run")
 def plan_parallel_run(
     model: Any,
     *,

@@ -1,4 +1,4 @@
-"""A criterion for many designs at once. Designs are padded with zero columns to share a program."""
+"""A criterion for many designs at once. Designs are padded to share a program."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,6 +24,7 @@ from jaxsae.core._data import CovariateNoise
 from jaxsae.core._effects.effects import count_entries
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._engines.measurement_error import build_engine
+from jaxsae.core._padding import area_class, column_class, padded, padded_data
 
 # The methods that a criterion needs, the most general last.
 METHODS_FOR = dict.fromkeys(["aic", "bic"], ("ml",)) | dict.fromkeys(
@@ -51,13 +52,13 @@ class Candidate(NamedTuple):
     constant: Any  # n log 2 pi + log det R, over those
     noise: Any = None
 
-    def engine(self, effects: Effects) -> Engine:
+    def engine(self, effects: Effects, areas: Array) -> Engine:
         if self.noise is None:
-            return build_engine(effects, self.data, None, None)
+            return build_engine(effects, self.data, None, None, areas)
         design, slopes = jnp.split(self.data.covariates, [1], axis=1)
         slopes = jnp.concatenate([slopes.mT, self.noise[0]], axis=1)
         noise = CovariateNoise(slopes, self.noise[1], jnp.arange(design.shape[-1]))
-        return build_engine(effects, self.data._replace(covariates=design), None, noise)
+        return build_engine(effects, self.data._replace(covariates=design), None, noise, areas)
 
 
 @dataclass(frozen=True)
@@ -67,13 +68,13 @@ class _Score:
     fallback: bool = False
 
     def __call__(
-        self, shared: tuple[Candidate, Procedure, Array], index: Array, key: Array
+        self, shared: tuple[Candidate, Array, Procedure, Array], index: Array, key: Array
     ) -> Replicate:
-        stack, procedure, seed = shared
+        stack, areas, procedure, seed = shared
         trial = jax.tree.map(lambda array: array[index], stack)
         # All designs get the same random numbers, so that less noise enters their differences.
         key = jax.random.key(seed, impl="threefry2x32")
-        engine = trial.engine(self.effects)
+        engine = trial.engine(self.effects, areas)
         fit = procedure.refit(engine, None, key, fallback=self.fallback)
         scores = self._evaluate(engine, procedure, fit, trial, key)
         return Replicate(fit.ok, {}, {name: jnp.array(it) for name, it in scores.items()})
@@ -106,6 +107,7 @@ class Scorer:
     criterion: str
     columns: int
     seed: int
+    pads_areas: bool = True
 
     def __call__(self, trials: Sequence[Candidate]) -> np.ndarray:
         """(trials, 2) values and standard errors; NaN where the fit or the criterion failed."""
@@ -113,30 +115,26 @@ class Scorer:
         needed, width = max(np.shape(it.data.covariates)[-1] for it in trials), _FIRST_WIDTH
         while width < needed:
             width *= 2
-        width = min(width, self.columns)
-        floats = areas * cells * (width + cells)
+        width = min(width, column_class(self.columns, areas * cells))
+        height = area_class(areas) if self.pads_areas else areas
+        floats = height * cells * (width + cells)
         size = int(np.clip(_STACK_FLOATS // floats, 4, 128))
         footprint = max(floats * self.procedure.cost // 2, _LEAST_FOOTPRINT)
         kernel = _Score(self.effects, _COMPUTED_WITH.get(self.criterion, self.criterion))
         scores = []
         for start in range(0, len(trials), size):
             batch = trials[start : start + size]
-            shared = _stacked(batch, size, width), self.procedure, self.seed
+            shared = _stacked(batch, size, height, width), areas, self.procedure, self.seed
             job = retried(kernel, shared, footprint)
             tally = run(job, len(batch), "Candidates", Execution(progress=False))
             scores.append(tally.kept[self.criterion])
         return np.concatenate(scores)
 
 
-def _stacked(trials: Sequence[Candidate], size: int, width: int) -> Candidate:
-    def stack(*arrays: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
-        stacked = np.zeros((size, *(shape or np.shape(arrays[0]))), np.asarray(arrays[0]).dtype)
-        for place, array in enumerate(arrays):
-            corner: Any = (place, *map(slice, np.shape(array)))
-            stacked[corner] = array
-        return stacked
+def _stacked(trials: Sequence[Candidate], size: int, height: int, width: int) -> Candidate:
+    def widened(trial: Candidate) -> Candidate:
+        noise = trial.noise and [padded(it, height) for it in trial.noise]
+        data = padded_data(trial.data, height, width)
+        return Candidate(data, padded(trial.counted, height), trial.constant, noise)
 
-    designs = [it.data.covariates for it in trials]
-    rest = jax.tree.map(stack, *(it._replace(data=it.data._replace(covariates=0)) for it in trials))
-    covariates = stack(*designs, shape=(*np.shape(designs[0])[:2], width))
-    return rest._replace(data=rest.data._replace(covariates=covariates))
+    return jax.tree.map(lambda *arrays: padded(arrays, size), *map(widened, trials))

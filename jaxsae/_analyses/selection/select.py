@@ -18,8 +18,10 @@ from jaxsae._tables.columns import Columns
 from jaxsae._tables.formula import parse_formula
 from jaxsae._tables.layout import read_keys
 from jaxsae._tables.messages import as_list, require_level
+from jaxsae._waiting import announced
 
 
+@announced("Comparing the candidates")
 def select(
     formula: str,
     table: Any,

@@ -1,5 +1,6 @@
 """A selection: the chosen terms, how they came about, and how stable they are."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from jaxsae._analyses.selection.forward import selected_terms
 from jaxsae._analyses.selection.strategies import STRATEGIES, Track, fit_editions, run_tracks
 from jaxsae._analyses.selection.task import Task
+from jaxsae._batch import Effort, effort_of
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.procedures import ShortChain
 from jaxsae._models.fay_herriot import Pooled
@@ -22,6 +24,7 @@ from jaxsae._tables.area_table import beside_keys
 from jaxsae._tables.candidates import Components
 from jaxsae._tables.columns import Columns
 from jaxsae._tables.formula import parse_formula
+from jaxsae._waiting import announced
 
 
 class Selection:
@@ -194,6 +197,7 @@ class Selection:
             steps, pd.Index(self._task.editions, name="up_to"), list(self._task.terms)
         )
 
+    @announced("Selecting in each resample")
     def frequencies(
         self, *, replicates: int = 200, seed: int = 0, progress: bool | None = None
     ) -> pd.DataFrame:
@@ -231,6 +235,8 @@ def _frequencies(
     first = track.datasets[0]
     names, areas = list(first.candidates), len(first.log_determinants) // block
     chosen, search = [], track.search.unchecked()
+    if effort_of(replicates, len(names) ** 2 * np.size(first.trial.data.direct)) is Effort.LONG:
+        search = replace(search, scorer=replace(search.scorer, pads_areas=False))
     for index in range(replicates):
         drawn = np.random.default_rng([seed, index]).integers(areas, size=areas)
         rows = (block * drawn[:, None] + np.arange(block)).ravel()

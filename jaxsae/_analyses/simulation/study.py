@@ -31,6 +31,7 @@ from jaxsae._results.methods import procedure_of, read_prior_scale
 from jaxsae._results.summary import Summary, summarise
 from jaxsae._tables import Subject, read_subject, require_seed
 from jaxsae._tables.messages import as_list, require_level
+from jaxsae._waiting import announced
 from jaxsae.core._engines.engine import Sampler
 from jaxsae.core._search.identification import has_conventions
 
@@ -84,6 +85,7 @@ class Study:
         return summarise("Simulation study", facts, tables, self.notes)
 
 
+@announced("Running the study")
 def simulate(
     model: Model | Fit | Mapping[str, Model | Fit],
     *,

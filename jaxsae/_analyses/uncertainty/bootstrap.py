@@ -21,6 +21,7 @@ from jaxsae._results.figures import estimate_columns
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.summary import Summary, summarise
 from jaxsae._tables import require_seed
+from jaxsae._waiting import announced
 from jaxsae.core._search.identification import has_conventions
 
 
@@ -56,6 +57,7 @@ class Bootstrap:
         return summarise(title, facts | {"Seed": str(self.seed)}, tables, self.notes)
 
 
+@announced("Running the bootstrap")
 def bootstrap(
     fit: Fit,
     *,

@@ -22,6 +22,7 @@ from jaxsae._errors import InputError, warn
 from jaxsae._inference.refits import World
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._tables import name_labels, require_seed
+from jaxsae._waiting import announced
 from jaxsae.core._compile import compiled
 
 Estimators = str | OwnEstimator | Sequence[str | OwnEstimator] | Mapping[str, str | OwnEstimator]
@@ -69,6 +70,7 @@ def _averages(tally: Tally) -> Averages:
     return Averages(tally.means, tally.kept, tally.failures, 0)
 
 
+@announced("Estimating the errors")
 def uncertainty(
     fit: Fit,
     *,
