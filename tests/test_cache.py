@@ -181,6 +181,18 @@ def test_a_changed_user_function_gets_no_stale_program(cache, work):
     assert work == []
 
 
+def test_programs_that_differ_only_in_the_argument_they_read_are_kept_apart(cache):
+    program = compiled(static=1)(lambda place, *values: 2 * values[place])
+    assert [program(place, 1.0, 10.0) for place in (0, 1)] == [2, 20]
+
+
+def test_programs_that_differ_only_in_a_large_constant_are_kept_apart(cache):
+    program = compiled(static=1)(lambda function, x: function(x))
+    for last in (1.0, 2.0):
+        table = np.append(np.arange(100_000.0), last)
+        assert program(lambda x, table=table: x * table, 3.0)[-1] == 3 * last
+
+
 def test_the_least_recently_used_go_first_and_other_files_stay(cache, work, monkeypatch):
     work_of_a_new_process(work)
     (cache / "notes.txt").write_text("mine")

@@ -162,6 +162,6 @@ def test_small_linear_algebra_matches_numpy(x64, size):
     assert_allclose(inverse, np.linalg.inv(matrix), rtol=1e-9)
     assert logdet == pytest.approx(np.linalg.slogdet(matrix)[1])
     assert_allclose(np.sort(values), np.linalg.eigvalsh(matrix - singular - 1), atol=1e-12)
-    assert_allclose(vectors * values @ vectors.T, matrix - singular - 1, atol=1e-12)
+    assert_allclose(vectors * values[None] @ vectors.T, matrix - singular - 1, atol=1e-12)
     assert_allclose(lower @ lower.T, singular, atol=1e-10)
     assert_allclose(singular @ pseudo @ singular, singular, atol=1e-10)

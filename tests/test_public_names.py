@@ -31,11 +31,11 @@ EXPORTS = {
 
 ON_A_FILE = """
     --formula --area --se --variance --moe --moe-level --missing-covariates --zero-variance
-    --method --prior-scale --seed --out --report
+    --limits --limits-level --method --prior-scale --seed --out --report
     --sheet --encoding --delimiter --decimal --date-order --header-row --missing --covariates"""
 OF_A_MODEL = """
     --model --time --outcome --sampling-correlation --transform --effective-sample-size
-    --rate-base"""
+    --rate-base --time-step"""
 FLAGS = {
     "fit": f"""{ON_A_FILE} {OF_A_MODEL}
         --covariance --rho --rho-bounds --outcome-correlation --contrast --information --chains

@@ -13,7 +13,7 @@ from jaxsae.core._engines.gaussian import prepare
 from jaxsae.core._search.dips import offset
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.lanes import queued_while
-from jaxsae.core._search.newton import minimise_in_batch
+from jaxsae.core._search.newton import minimise_anew
 from jaxsae.core._search.starts import estimate, hint_for
 from jaxsae.core._search.trail import empty_trail
 
@@ -47,10 +47,10 @@ def test_a_descent_is_abandoned_only_on_the_way_to_a_known_minimum(x64):
 
     @jax.jit
     def descend(start, trail, wanted):
-        return minimise_in_batch(Partial(two_wells, 0.3), start, bounds, 1e-10, trail, wanted)
+        return minimise_anew(Partial(two_wells, 0.3), start, bounds, 1e-10, trail, wanted)
 
-    first, trail = descend(np.array([3.0, 2.0]), empty_trail(2), True)
-    alone, _ = descend(np.array([2.8, 2.3]), empty_trail(2), True)
+    first, trail = descend(np.array([3.0, 2.0]), empty_trail(32, 2), True)
+    alone, _ = descend(np.array([2.8, 2.3]), empty_trail(32, 2), True)
     repeat, _ = descend(np.array([2.8, 2.3]), trail, True)
     other, _ = descend(np.array([-3.0, 2.0]), trail, True)
     skipped, _ = descend(np.array([-3.0, 2.0]), trail, False)

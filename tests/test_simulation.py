@@ -12,7 +12,7 @@ from scipy import optimize, stats
 from synthetic import areas, arrays, fay_herriot
 
 import jaxsae
-from jaxsae._analyses.simulation.scenarios import SAMPLERS
+from jaxsae._analyses.simulation.scenarios import SAMPLERS, sampler_for
 
 TABLE = areas()
 _, X, PSI = arrays(TABLE)
@@ -137,7 +137,7 @@ def test_methods_see_the_same_replicates_in_every_scenario(study):
     [("t", stats.t(5, scale=np.sqrt(3 / 5))), ("skewed", stats.expon(-1))],
 )
 def test_samplers_have_their_distributions(name, distribution):
-    draws = SAMPLERS[name](jax.random.key(0), (50_000,))
+    draws = sampler_for(SAMPLERS[name], 50_000)(jax.random.key(0), (50_000, 1))[:, 0]
     assert stats.kstest(np.asarray(draws), distribution.cdf).pvalue > 0.001
 
 

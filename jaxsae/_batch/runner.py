@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxsae._batch.checkpoint import PROBE_REPLICATES, Checkpoint
 from jaxsae._batch.job import Job
-from jaxsae._batch.tally import Tally
+from jaxsae._batch.tally import Tally, Trim
 from jaxsae._batch.workers import ClusterWorkers, LocalWorkers
 from jaxsae._progress import ProgressBar
 
@@ -43,8 +43,12 @@ def run(
     label: str,
     execution: Execution = Execution(),  # noqa: B008
     checkpoint: Checkpoint | None = None,
+    trim: Trim = lambda _: (),
 ) -> Tally:
-    """Run replicates 0, 1, ... of a job. Each one's key depends on the seed and its index alone."""
+    """Run replicates 0, 1, ... of a job. Each one's key depends on the seed and its index alone.
+
+    A checkpoint must not depend on the size classes, so it needs a `trim` that drops the padding.
+    """
     size = execution.chunk_size and min(execution.chunk_size, replicates)
     workers: Workers = (
         LocalWorkers(job, size)
@@ -54,11 +58,12 @@ def run(
     with closing(workers), ProgressBar(label, replicates, execution.progress) as bar:
         total = Tally()
         if checkpoint is not None:
-            total = checkpoint.resume(workers.submit(0, min(PROBE_REPLICATES, replicates)).result())
+            probe = workers.submit(0, min(PROBE_REPLICATES, replicates)).result()
+            total = checkpoint.resume(probe.trimmed(trim))
         bar.advance(total.count)
         try:
             for tally in _tallies(workers, total.count, replicates):
-                total += tally
+                total += tally.trimmed(trim)
                 bar.advance(tally.count)
                 if checkpoint is not None and checkpoint.due:
                     checkpoint.save(total)

@@ -1,10 +1,14 @@
 """Running totals over replicates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+# From a value's name, with "kept." before a kept one, to the real part of its last axes.
+Trim = Callable[[str], tuple[Any, ...]]
 
 
 def _added(first: Arrays, second: Arrays) -> Arrays:
@@ -66,6 +70,13 @@ class Tally:
     def error_from(self, variance: np.ndarray) -> np.ndarray:
         """The same, for a quantity with this variance over the replicates."""
         return np.sqrt(np.maximum(variance, 0) / (self.successes - 1 or np.nan))
+
+    def trimmed(self, trim: Trim) -> "Tally":
+        def real(arrays: Arrays, prefix: str = "") -> Arrays:
+            return {name: values[..., *trim(prefix + name)] for name, values in arrays.items()}
+
+        pieces = tuple(real(it, "kept.") for it in self.pieces)
+        return replace(self, sums=real(self.sums), squares=real(self.squares), pieces=pieces)
 
     def amended(self, failed: np.ndarray, retried: "Tally") -> "Tally":
         """With the outcome of a second run of the replicates that failed."""

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from jaxsae._analyses.run_options import (
 )
 from jaxsae._analyses.simulation.scenarios import Scenario, scenarios
 from jaxsae._analyses.simulation.study_tables import MethodResults, by_row
-from jaxsae._analyses.simulation.trial import Trial, setting_of
+from jaxsae._analyses.simulation.trial import Trial, real_part, setting_of
 from jaxsae._analyses.uncertainty.mse_estimators import Plan, make_plans
 from jaxsae._analyses.uncertainty.side_by_side import Estimators
 from jaxsae._batch import Effort, effort_of, open_checkpoint, retried, run
@@ -155,7 +156,6 @@ def simulate(
         raise InputError("The fitted models of one study must share their kinds of MSE. Run two.")
     plans = make_plans(procedures[0], mse, intervals, bootstrap_replicates, inner_replicates)
     level, effort = require_level(level), _effort(grid, procedures[0], plans, replicates)
-    effort = effort if checkpoint is None else Effort.LONG  # its arrays have no padding
     own_code = any(it.has_own_estimator for it in plans) or any(it.has_own_sampler for it in grid)
     if effort is Effort.LONG or own_code:
         grid = [it.unpadded() for it in grid]
@@ -185,10 +185,11 @@ def simulate(
         )
         job = retried(trial, setting, trial.footprint(setting), seed, effort)
         label = "Study" if len(grid) == 1 else f"Scenario {number + 1} of {len(grid)}"
-        tally = run(job, replicates, label, execution, part(number) if part else None)
+        trim = partial(real_part, subject.complete.shape)
+        tally = run(job, replicates, label, execution, part(number) if part else None, trim)
         collected.failures += tally.failures
         collected.notes += report_failures(tally, f"replicates of {label.lower()}")
-        results = [MethodResults(tally, i, plan, setting) for i, plan in enumerate(plans)]
+        results = [MethodResults(tally, i, it, setting, subject) for i, it in enumerate(plans)]
         collected.add(scenario, subject, dict(zip(names, results, strict=True)), keep=keep)
     return collected.study(grid, replicates, seed, level)
 

@@ -12,7 +12,6 @@ from jaxsae._analyses.uncertainty.mse_estimators import Plan
 from jaxsae._batch import Tally
 from jaxsae._tables import Subject
 from jaxsae._tables.area_table import beside_keys
-from jaxsae.core._padding import padded
 
 Figures = dict[str, np.ndarray]
 
@@ -28,9 +27,11 @@ def _ratio(top: Any, bottom: Any) -> np.ndarray:
 class MethodResults:
     """The figures of one method in one scenario. Arrays end with the overall figure."""
 
-    def __init__(self, tally: Tally, place: int, plan: Plan, setting: Setting) -> None:
+    def __init__(
+        self, tally: Tally, place: int, plan: Plan, setting: Setting, subject: Subject
+    ) -> None:
         self._tally, self._place, self._plan, self._setting = tally, place, plan, setting
-        self._unit = np.append(setting.unit, 1.0)
+        self._unit = np.append(setting.unit[: len(subject.complete)], 1.0)
 
     def _mean(self, name: str) -> np.ndarray:
         return self._tally.mean(f"{self._place}.{name}")
@@ -63,7 +64,6 @@ class MethodResults:
     def accuracy(self, direct_variance: np.ndarray) -> Figures:
         figures = self._plain("bias", "error", np.sqrt(self._unit))
         figures |= self._plain("mse", "loss", self._unit)
-        direct_variance = padded(direct_variance, len(self._setting.unit))
         efficiency = _ratio(np.append(direct_variance, np.nan), figures["mse"])
         error = efficiency * _ratio(figures["mse_mc_se"], figures["mse"])
         return figures | _figure("efficiency", efficiency, error)
@@ -121,8 +121,7 @@ class MethodResults:
         found = {name: kept[name] for name in ("truth", "estimate")}
         found |= {f"mse_{name}": kept["mse"][:, i] for i, (name, _) in enumerate(self._plan.mse)}
         by_row = {
-            name: subject.rows(np.moveaxis(values, 0, -1)[: len(subject.complete)]).T
-            for name, values in found.items()
+            name: subject.rows(np.moveaxis(values, 0, -1)).T for name, values in found.items()
         }
         return by_row | dict(zip(labels, kept["parameters"].T, strict=True))
 

@@ -94,6 +94,14 @@ def _with_overall(values: Array, shares: Array) -> Array:
     return jnp.concatenate([values.reshape(*overall.shape, shares.size), overall[..., None]], -1)
 
 
+def real_part(shape: tuple[int, ...], name: str) -> tuple[Any, ...]:
+    """The `Trim` of a trial with (m, c) targets."""
+    if name.endswith(("shift", "shift2", "shift3", "on_boundary", "parameters")):
+        return ()
+    areas, columns = shape
+    return np.s_[:areas, :] if name.startswith("kept.") else (np.r_[: areas * columns, -1],)
+
+
 @dataclass(frozen=True)
 class Trial:
     """The names of the sums are part of the checkpoint format."""

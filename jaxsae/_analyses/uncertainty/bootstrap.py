@@ -16,7 +16,7 @@ from jaxsae._analyses.run_options import (
     require_replicates,
 )
 from jaxsae._analyses.uncertainty.bootstrap_draw import BootstrapDraw
-from jaxsae._batch import Effort, effort_of, open_checkpoint, retried, run
+from jaxsae._batch import effort_of, open_checkpoint, retried, run
 from jaxsae._results.figures import estimate_columns
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.summary import Summary, summarise
@@ -94,7 +94,6 @@ def bootstrap(
         execution_of(chunk_size, client, progress),
     )
     effort = effort_of(replicates, fitted.spec.footprint * fitted.procedure.cost)
-    effort = effort if checkpoint is None else Effort.LONG  # its arrays have no padding
     subject, fitted = fitted.subject(contrast), fitted.for_effort(effort)
     world, kernel = fitted.world(subject.target), BootstrapDraw(frozenset({"parameters"}))
     job = retried(kernel, world, world.sample.footprint, require_seed(seed), effort)
@@ -113,11 +112,12 @@ def bootstrap(
         saved = open_checkpoint(
             checkpoint, description, revised=has_conventions(fitted.spec.effects)
         )(0)
-    tally = run(job, replicates, "Bootstrap", execution, saved)
+    real = {"excess": np.s_[: len(fitted.table.direct), :]}
+    tally = run(job, replicates, "Bootstrap", execution, saved, lambda name: real.get(name, ()))
     notes = report_failures(tally)
 
     centre = fitted.scale.linearise(subject.target).of(fitted.state.cells["estimate"])
-    mse, mc_se = fitted.spec.trimmed((world.unseen + tally.mean("excess"), tally.error("excess")))
+    mse, mc_se = fitted.spec.trimmed(world.unseen) + tally.mean("excess"), tally.error("excess")
     own = estimate_columns(centre, np.asarray(mse), fit.level)
     columns = fitted.scale.publish(own | {"mc_se": mc_se}, subject.target)
     estimates = subject.frame(

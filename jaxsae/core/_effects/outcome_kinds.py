@@ -43,7 +43,10 @@ def _conditionally_independent(matrix: Array, pair: Array | int) -> Array:
     i, j = (jnp.asarray(indices)[pair] for indices in _pairs(size))
     others = (jnp.arange(size) != i) & (jnp.arange(size) != j) & (diagonal(matrix) > 0)
     block = jnp.where(outer(others), matrix * (1 + _SINGULAR * jnp.eye(size)), jnp.eye(size))
-    return (matrix[i] * others) @ invert(block)[0] @ (matrix[j] * others)
+    entry = (matrix[i] * others) @ invert(block)[0] @ (matrix[j] * others)
+    # In a singular matrix the ridge alone moves it, and sweeps would creep off the boundary.
+    moves = (entry - matrix[i, j]) ** 2 > (10 * _SINGULAR) ** 2 * matrix[i, i] * matrix[j, j]
+    return jnp.where(moves, entry, matrix[i, j])
 
 
 def _pair_labels(outcomes: int) -> list[Label]:

@@ -16,7 +16,7 @@ from jaxsae.core._programs import store
 Shapes = tuple[tuple[tuple[int, ...], Any], ...]
 
 
-class Task(NamedTuple):
+class Recipe(NamedTuple):
     """`function` takes the leaves of the arguments. Without a `description`, it must be traced."""
 
     function: Callable[..., Any]
@@ -48,9 +48,9 @@ def _past_jax_cache() -> AbstractContextManager[Any]:
         return nullcontext()
 
 
-def _compile(task: Task, lowered: Any, folder: Path | None, name: str) -> Any:
+def _compile(recipe: Recipe, lowered: Any, folder: Path | None, name: str) -> Any:
     with jax.enable_x64(True), nullcontext() if folder is None else _past_jax_cache():
-        executable = lowered.compile(task.options)
+        executable = lowered.compile(recipe.options)
     if folder is not None:
         store.write_program(folder, name, executable)
     return executable
@@ -68,42 +68,44 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _lower(task: Task) -> tuple[Any, Any]:
+def _lower(recipe: Recipe) -> tuple[Any, Any]:
     trees = []
 
     def flat(*leaves: Any) -> list[Any]:
-        results, tree = jax.tree.flatten(task.function(*leaves))
+        results, tree = jax.tree.flatten(recipe.function(*leaves))
         trees.append(tree)
         return results
 
-    flat.__name__ = task.function.__name__
-    sharding = jax.sharding.SingleDeviceSharding(task.device)
-    specimens = [jax.ShapeDtypeStruct(*it, sharding=sharding) for it in task.shapes]
+    flat.__name__ = recipe.function.__name__
+    sharding = jax.sharding.SingleDeviceSharding(recipe.device)
+    specimens = [jax.ShapeDtypeStruct(*it, sharding=sharding) for it in recipe.shapes]
     with _without_collecting():
-        return jax.jit(flat, out_shardings=sharding).lower(*specimens), trees[0]
+        # Without its unused arguments, a program's text would not say which ones it reads.
+        traced = jax.jit(flat, out_shardings=sharding, keep_unused=True)
+        return traced.lower(*specimens), trees[0]
 
 
-def build(task: Task, *, in_background: bool) -> Built:
+def build(recipe: Recipe, *, in_background: bool) -> Built:
     """Tracing holds the interpreter's lock, so only compiling can go on in the background."""
-    folder, device = usable_folder(), task.device
-    call_name = folder and task.description and store.call_name(task.description, device)
+    folder, device = usable_folder(), recipe.device
+    call_name = folder and recipe.description and store.call_name(recipe.description, device)
     call = folder and call_name and store.read_call(folder, call_name)
     if folder and call and (executable := store.read_program(folder, call.program, device)):
         return Built(_done(executable), call.results, call.shapes)
 
-    lowered, results = _lower(task)
+    lowered, results = _lower(recipe)
     shapes = tuple((it.shape, it.dtype) for it in lowered.out_info)
     text = lowered.as_text() if folder else ""
     if "_callback" in text:  # it holds an address in this process
         folder = None
-    name = store.program_name(text, task.options, device)
+    name = store.program_name(text, recipe.options, device)
     if folder and call_name:
         store.write_call(folder, call_name, store.Call(name, results, shapes, "@lapack_" in text))
     if folder and (executable := store.read_program(folder, name, device)):
         return Built(_done(executable), results, shapes)
     if not in_background:
-        return Built(_done(_compile(task, lowered, folder, name)), results, shapes)
+        return Built(_done(_compile(recipe, lowered, folder, name)), results, shapes)
     thread = ThreadPoolExecutor(1)
-    future = thread.submit(_compile, task, lowered, folder, name)
+    future = thread.submit(_compile, recipe, lowered, folder, name)
     thread.shutdown(wait=False)
     return Built(future, results, shapes)

@@ -173,7 +173,7 @@ def _search_space(
     estimator: Estimator, problem: Problem, hint: Hint | None, descent: Descent
 ) -> tuple[Minimum, Array]:
     """For more parameters: the best minimum from a queue of starts, and how many were tried."""
-    space, objective = problem.space, Partial(partial(objective_at, estimator), problem)
+    space, objective = problem.space, Partial(objective_at, estimator, problem)
     starts = (
         space.starts if hint is None else jnp.vstack([space.coordinates(hint.theta), space.starts])
     )
