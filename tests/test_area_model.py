@@ -77,7 +77,7 @@ def test_bootstrap_retries_failed_replicates():
             lambda p, t: p["sigma2_u"] * (1 - jnp.abs(t[:, None] - t[None])),
             "not positive semi-definite",
         ),
-        (lambda p, t: p["sigma2_u"] / jnp.abs(t[:, None] - t), "not finite"),
+        (lambda p, t: p["sigma2_u"] / jnp.abs(t[:, None] - t[None]), "not finite"),
         (lambda p, t: np.exp(p["sigma2_u"]) * np.eye(len(t)), "must use jax.numpy"),
         (lambda p, t: p["length"] * jnp.eye(len(t)), "KeyError.*sigma2_u"),
     ],

@@ -25,7 +25,7 @@ def everyday(table, formula, method, level, by):
     fit.model.fit("hb", level=level).summary()
     jaxsae.diagnose(fit)
     jaxsae.bootstrap(fit)
-    jaxsae.aggregate(fit, weights="se", by=by)
+    jaxsae.aggregate(fit, weights=1, by=by)
     jaxsae.simulate(fit, replicates=100, level=level)
     jaxsae.select(formula, table, candidates=["x2", "x3"], area="area", se="se", method=method)
 

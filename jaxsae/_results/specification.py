@@ -92,8 +92,9 @@ class Specification:
 
     @property
     def footprint(self) -> int:
-        """Roughly the engine's, without building it."""
+        """Roughly the engine's, without building it. It is the same throughout a size class."""
         areas, cells, columns = self.table.covariates.shape
+        areas, columns = area_class(areas), column_class(columns, areas * cells)
         return areas * cells * (1 if cells == 1 else 3 * (cells + columns))
 
     @property

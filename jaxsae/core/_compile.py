@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsae._waiting import waiting
-from jaxsae.core._programs.building import Built, Recipe, build
+from jaxsae.core._programs.building import Blueprint, Built, build
 from jaxsae.core._programs.identity import described, state_of
 
 R = TypeVar("R")
@@ -116,7 +116,9 @@ class Program(Generic[R]):
         options, foreign = _options(device, optimise=self._optimise and not small), list[Any]()
         name = f"{self._function.__module__}.{self._function.__qualname__}"
         text = described([name, constants, tree, str((shapes, settings, options))], foreign)
-        built = build(Recipe(function, shapes, device, options, None if foreign else text), **how)
+        built = build(
+            Blueprint(function, shapes, device, options, None if foreign else text), **how
+        )
         return _Variant(built, foreign, state_of(foreign))
 
 

@@ -16,7 +16,7 @@ from jaxsae.core._programs import store
 Shapes = tuple[tuple[tuple[int, ...], Any], ...]
 
 
-class Recipe(NamedTuple):
+class Blueprint(NamedTuple):
     """`function` takes the leaves of the arguments. Without a `description`, it must be traced."""
 
     function: Callable[..., Any]
@@ -48,9 +48,9 @@ def _past_jax_cache() -> AbstractContextManager[Any]:
         return nullcontext()
 
 
-def _compile(recipe: Recipe, lowered: Any, folder: Path | None, name: str) -> Any:
+def _compile(blueprint: Blueprint, lowered: Any, folder: Path | None, name: str) -> Any:
     with jax.enable_x64(True), nullcontext() if folder is None else _past_jax_cache():
-        executable = lowered.compile(recipe.options)
+        executable = lowered.compile(blueprint.options)
     if folder is not None:
         store.write_program(folder, name, executable)
     return executable
@@ -68,44 +68,44 @@ def _without_collecting() -> Iterator[None]:
             gc.enable()
 
 
-def _lower(recipe: Recipe) -> tuple[Any, Any]:
+def _lower(blueprint: Blueprint) -> tuple[Any, Any]:
     trees = []
 
     def flat(*leaves: Any) -> list[Any]:
-        results, tree = jax.tree.flatten(recipe.function(*leaves))
+        results, tree = jax.tree.flatten(blueprint.function(*leaves))
         trees.append(tree)
         return results
 
-    flat.__name__ = recipe.function.__name__
-    sharding = jax.sharding.SingleDeviceSharding(recipe.device)
-    specimens = [jax.ShapeDtypeStruct(*it, sharding=sharding) for it in recipe.shapes]
+    flat.__name__ = blueprint.function.__name__
+    sharding = jax.sharding.SingleDeviceSharding(blueprint.device)
+    specimens = [jax.ShapeDtypeStruct(*it, sharding=sharding) for it in blueprint.shapes]
     with _without_collecting():
         # Without its unused arguments, a program's text would not say which ones it reads.
         traced = jax.jit(flat, out_shardings=sharding, keep_unused=True)
         return traced.lower(*specimens), trees[0]
 
 
-def build(recipe: Recipe, *, in_background: bool) -> Built:
+def build(blueprint: Blueprint, *, in_background: bool) -> Built:
     """Tracing holds the interpreter's lock, so only compiling can go on in the background."""
-    folder, device = usable_folder(), recipe.device
-    call_name = folder and recipe.description and store.call_name(recipe.description, device)
+    folder, device = usable_folder(), blueprint.device
+    call_name = folder and blueprint.description and store.call_name(blueprint.description, device)
     call = folder and call_name and store.read_call(folder, call_name)
     if folder and call and (executable := store.read_program(folder, call.program, device)):
         return Built(_done(executable), call.results, call.shapes)
 
-    lowered, results = _lower(recipe)
+    lowered, results = _lower(blueprint)
     shapes = tuple((it.shape, it.dtype) for it in lowered.out_info)
     text = lowered.as_text() if folder else ""
     if "_callback" in text:  # it holds an address in this process
         folder = None
-    name = store.program_name(text, recipe.options, device)
+    name = store.program_name(text, blueprint.options, device)
     if folder and call_name:
         store.write_call(folder, call_name, store.Call(name, results, shapes, "@lapack_" in text))
     if folder and (executable := store.read_program(folder, name, device)):
         return Built(_done(executable), results, shapes)
     if not in_background:
-        return Built(_done(_compile(recipe, lowered, folder, name)), results, shapes)
+        return Built(_done(_compile(blueprint, lowered, folder, name)), results, shapes)
     thread = ThreadPoolExecutor(1)
-    future = thread.submit(_compile, recipe, lowered, folder, name)
+    future = thread.submit(_compile, blueprint, lowered, folder, name)
     thread.shutdown(wait=False)
     return Built(future, results, shapes)
