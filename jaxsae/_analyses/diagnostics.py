@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array, lax
 
 from jaxsae._analyses.run_options import report_failures
-from jaxsae._batch import Execution, Replicate, effort_of, retried, run
+from jaxsae._batch import Execution, Job, Replicate, Tally, compile_ahead, effort_of, retried, run
 from jaxsae._errors import JaxsaeWarning
 from jaxsae._inference.refits import World
 from jaxsae._results.figures import two_sided_p
@@ -130,19 +130,21 @@ def describe_rows(fitted: Fitted, weights: np.ndarray) -> tuple[Any, Any]:
     return fitted.spec.trimmed(found), variances
 
 
-def _tests(
-    fitted: Fitted, replicates: int, seed: int, progress: bool | None
-) -> tuple[pd.DataFrame, int, tuple[str, ...]]:
+def _calibration(fitted: Fitted, replicates: int, seed: int) -> tuple[Job, Any]:
+    """The bootstrap of the tests, already compiling; and the features of the data."""
     if fitted.support is not None:
         with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
             fitted = fit_specification(fitted.spec, FitOptions(fitted.spec.default_method))
     effort = effort_of(replicates, fitted.spec.footprint)
     fitted = fitted.for_effort(effort)
+    _observed_features.ahead(fitted.engine, fitted.theta)
     world, (observed, regression) = fitted.world(), _observed_features(fitted.engine, fitted.theta)
-    job = retried(
-        _Features(), (world, regression), 2 * world.sample.footprint, require_seed(seed), effort
-    )
-    tally = run(job, replicates, "Tests", Execution(progress=progress))
+    job = retried(_Features(), (world, regression), 2 * world.sample.footprint, seed, effort)
+    compile_ahead(job)
+    return job, observed
+
+
+def _tests(tally: Tally, observed: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
     notes = report_failures(tally)
     # The data are standardised along with the replicates, so that all are exchangeable.
     features = np.vstack([observed, pd.DataFrame(tally.kept["features"]).dropna()])
@@ -152,7 +154,7 @@ def _tests(
     sums = {name: squares[:, places].sum(1) for name, places in _TESTS.items()}
     rows = {name: (it[0], np.mean(it >= it[0])) for name, it in sums.items()}
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p_value"])
-    return table.rename_axis("test"), tally.failures, notes
+    return table.rename_axis("test"), notes
 
 
 def _national(fitted: Fitted, weights: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
@@ -202,6 +204,7 @@ def diagnose(
     observed = ~np.isnan(table.direct)
     shares = table.cell_values(1 if weights is None else weights, "weights=", least=0) * observed
     shares /= np.where(shares.any(0), shares.sum(0), 1)
+    job, features = _calibration(fitted, replicates, require_seed(seed))
     found, variance = describe_rows(fitted, shares * fitted.scale.slopes)
     columns = {
         "residual": np.where(found.free, found.residual, np.nan),
@@ -210,7 +213,6 @@ def diagnose(
     rows = table.frame(columns | {"shrinkage": found.shrinkage, "leverage": found.leverage})
     direct_cv = (rows["direct_se"] / rows["direct"].abs()).to_numpy()
     gain = 1 - fit.estimates["cv"].to_numpy() / np.where(direct_cv > 0, direct_cv, np.nan)
-    tests, failures, notes = _tests(fitted, replicates, seed, progress)
-    return Diagnostics(
-        rows.assign(cv_gain=gain), tests, _national(fitted, shares, variance), failures, notes
-    )
+    tally = run(job, replicates, "Tests", Execution(progress=progress))
+    (tests, notes), national = _tests(tally, features), _national(fitted, shares, variance)
+    return Diagnostics(rows.assign(cv_gain=gain), tests, national, tally.failures, notes)

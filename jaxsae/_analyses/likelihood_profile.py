@@ -60,7 +60,7 @@ def _holdable(fit: LikelihoodFitted) -> dict[str, _Held]:
     return found
 
 
-@compiled(static=0, once=True)
+@compiled(static=0, once=True, loops=True)
 def _maximise(
     restricted: Array, engine: Engine, held: _Held, value: Array, theta: Array
 ) -> tuple[Array, Array, Array]:

@@ -4,7 +4,7 @@ from jaxsae._batch.checkpoint import Checkpoint, open_checkpoint
 from jaxsae._batch.effort import Effort, effort_of
 from jaxsae._batch.job import Job, Replicate, retried
 from jaxsae._batch.nested import Averages, average, batch_size
-from jaxsae._batch.runner import Execution, run
+from jaxsae._batch.runner import Execution, compile_ahead, run
 from jaxsae._batch.tally import Tally
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "Tally",
     "average",
     "batch_size",
+    "compile_ahead",
     "effort_of",
     "open_checkpoint",
     "retried",

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsae._batch.effort import Effort
 from jaxsae._batch.tally import Tally
-from jaxsae.core._compile import Program, compiled
+from jaxsae.core._compile import Polish, compiled
 from jaxsae.core._linalg import row_sums
 
 _NOTHING: Mapping[str, Array] = MappingProxyType({})
@@ -48,11 +48,11 @@ class Job:
     footprint: int
     seed: int
     retry: Kernel | None = None
-    effort: Effort = Effort.LONG
+    effort: Effort = Effort.UTMOST
 
 
 def retried(
-    kernel: Any, shared: Any, footprint: int, seed: int = 0, effort: Effort = Effort.LONG
+    kernel: Any, shared: Any, footprint: int, seed: int = 0, effort: Effort = Effort.UTMOST
 ) -> Job:
     """For a kernel with a `fallback` field, which a failed replicate is retried with."""
     return Job(kernel, shared, footprint, seed, replace(kernel, fallback=True), effort)
@@ -94,17 +94,17 @@ def run_chunk(kernel: Kernel, size: int, shared: Any, span: Array) -> tuple[Any,
     return ok, sums, squares, kept, events
 
 
-_optimised_chunk = compiled(static=2)(run_chunk)
-_brief_chunk = compiled(static=2, optimise=False)(run_chunk)
+_CHUNKS = {polish: compiled(static=2, polish=polish)(run_chunk) for polish in Polish}
 
 
-def _program(job: Job) -> Program[tuple[Any, ...]]:
-    return _brief_chunk if job.effort is Effort.BRIEF else _optimised_chunk
+def compile_chunk_ahead(job: Job, size: int) -> None:
+    _CHUNKS[job.effort.polish].ahead(job.kernel, size, job.shared, np.zeros(3, np.int64))
 
 
 def _tally_chunk(job: Job, size: int, start: int, stop: int) -> Tally:
     span = np.array([job.seed, start, stop], np.int64)
-    ok, sums, squares, kept, events = _program(job)(job.kernel, size, job.shared, span)
+    program = _CHUNKS[job.effort.polish]
+    ok, sums, squares, kept, events = program(job.kernel, size, job.shared, span)
     failed = np.flatnonzero(~ok[: stop - start])
     final = ok if job.retry else slice(None)
     events = {name: counts[final].sum(0) for name, counts in events.items()}

@@ -37,6 +37,12 @@ def _tallies(workers: Workers, start: int, stop: int) -> Iterator[Tally]:
         yield pending.popleft().result()
 
 
+def compile_ahead(job: Job) -> None:
+    """Start on the program of a local run, so that the caller can do other work meanwhile."""
+    with closing(LocalWorkers(job, None)) as workers:
+        workers.compile_ahead()
+
+
 def run(
     job: Job,
     replicates: int,

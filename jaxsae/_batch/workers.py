@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxsae._batch.job import Job, tally_range
+from jaxsae._batch.job import Job, compile_chunk_ahead, tally_range
 from jaxsae._batch.nested import CPU_FLOATS, CPU_LANES
 from jaxsae._errors import InputError
 from jaxsae.core._compile import cores
@@ -47,6 +47,9 @@ class LocalWorkers:
         )
         self._jobs = itertools.cycle([_placed(job, device) for device in devices])
         self._pool = ThreadPoolExecutor(self.slots)
+
+    def compile_ahead(self) -> None:
+        compile_chunk_ahead(next(self._jobs), self.step)
 
     def submit(self, start: int, stop: int) -> Any:
         return self._pool.submit(tally_range, next(self._jobs), self.step, start, stop)

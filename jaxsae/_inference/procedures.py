@@ -1,6 +1,7 @@
 """Ways of fitting, as pure functions that a replicate can call under `vmap`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -11,6 +12,7 @@ from jaxsae._inference.mixture import Support, posterior_of
 from jaxsae._inference.nuts import short_chain
 from jaxsae._inference.priors import Prior
 from jaxsae._inference.quadrature import QUICK, integrate, left_out_errors
+from jaxsae.core._compile import traced_once
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.starts import Hint
@@ -55,8 +57,15 @@ class Eblup(Procedure):
     def refit(
         self, engine: Engine, hint: Hint | None, key: Array, *, fallback: bool = False
     ) -> Refit:
-        found = engine.estimate(self.estimator, hint, fallback=fallback)
-        return Refit(found.converged, found.theta, engine.predict(found.theta), None)
+        return (_rescued if fallback else _refitted)(self.estimator, engine, hint)
+
+
+def _refit(estimator: Estimator, engine: Engine, hint: Hint | None, *, fallback: bool) -> Refit:
+    found = engine.estimate(estimator, hint, fallback=fallback)
+    return Refit(found.converged, found.theta, engine.predict(found.theta), None)
+
+
+_refitted, _rescued = (traced_once(partial(_refit, fallback=it)) for it in (False, True))
 
 
 @jax.tree_util.register_dataclass

@@ -136,7 +136,7 @@ class Fitted:
         return Refit(np.bool_(self.state.converged), self.theta, departure, self.support)
 
     def for_effort(self, effort: Effort) -> Self:
-        return replace(self, spec=self.spec.unpadded) if effort is Effort.LONG else self
+        return self if effort.is_shared else replace(self, spec=self.spec.unpadded)
 
     def world(self, target: Target = CELLS) -> World:
         """With the engine's padding."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsae._batch import Effort, effort_of
+from jaxsae._batch import effort_of
 from jaxsae._errors import InputError
 from jaxsae._inference.mixture import Support
 from jaxsae._inference.nuts import Settings, sample
@@ -48,9 +48,9 @@ class NutsFitted(PosteriorFitted):
                 'to estimate. Use method="hb", or a proper prior through prior_scale=.'
             )
         iterations = options.chains * (options.warmup + options.draws)
-        long = effort_of(1, iterations * spec.footprint) is Effort.LONG
+        shared = effort_of(1, iterations * spec.footprint).is_shared
         chains = sample(
-            prior, (spec.unpadded if long else spec).engine, _settings(options), progress
+            prior, (spec if shared else spec.unpadded).engine, _settings(options), progress
         )
         state = summarised(
             spec, _spaced_draws(chains.thetas, spec.table.direct.size), options.level

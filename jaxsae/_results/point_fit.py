@@ -64,7 +64,7 @@ def _errors(estimator: Estimator, engine: Engine, theta: Array) -> _Analytic:
     return _Analytic(error, mse, se, ~unidentified, engine.mirror_images(theta), limited)
 
 
-@compiled(static=1, once=True)
+@compiled(static=1, once=True, loops=True)
 def _estimate(fallback: bool, estimator: Estimator, engine: Engine) -> Estimate:
     return engine.estimate(estimator, None, fallback=fallback)
 

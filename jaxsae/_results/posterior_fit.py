@@ -29,11 +29,11 @@ from jaxsae.core._targets import CELLS, Target
 
 _MAX_DRAWN_NUMBERS = 200_000_000
 
-_posterior_of = compiled(static=0, once=True)(posterior_of)
+_posterior_of = compiled(static=0, once=True, loops=True)(posterior_of)
 _draw_exactly = compiled(static=0)(draw_exactly)
 
 
-@compiled(static=1, once=True)
+@compiled(static=1, once=True, loops=True)
 def _summaries(
     with_coefficients: bool, engine: Engine, support: Support, target: Target, level: Array
 ) -> tuple[Any, Any, Any]:

@@ -18,7 +18,7 @@ from jaxsae.core._compile import compiled
 _MANY_AREAS = 5000
 _SUBDIVISIONS = 64
 
-_integrate = compiled(static=1, once=True)(integrate)
+_integrate = compiled(static=1, once=True, loops=True)(integrate)
 _thetas_at = compiled(static=0, once=True)(thetas_at)
 
 

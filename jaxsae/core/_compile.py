@@ -4,6 +4,7 @@ import functools
 import os
 import threading
 from collections.abc import Callable
+from enum import IntEnum
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
@@ -17,8 +18,8 @@ from jaxsae.core._programs.identity import described, state_of
 R = TypeVar("R")
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Below this many input numbers, a program that runs once is slower to optimise than to run.
-_SMALL_INPUT = 8000
+# Below so many input numbers, a program that runs once gains less from optimising than that takes.
+_SMALL_LOOP, _SMALL_INPUT = 8000, 200_000
 _KEPT_IN_MEMORY = 128  # variants of one function
 # The settings of JAX that change what is traced.
 _SETTINGS = (
@@ -35,10 +36,20 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _options(device: Any, *, optimise: bool) -> dict[str, Any]:
+class Polish(IntEnum):
+    """LLVM's levels. Each about doubles the time to compile, and the second gives most speed."""
+
+    NONE = 0
+    LIGHT = 1
+    FULL = 2
+
+
+def _options(device: Any, polish: Polish) -> dict[str, Any]:
     if device.platform != "cpu":
         return {}
-    options: dict[str, Any] = {} if optimise else {"xla_backend_optimization_level": 0}
+    options: dict[str, Any] = {}
+    if polish < Polish.FULL and "xla_backend_optimization_level" not in os.getenv("XLA_FLAGS", ""):
+        options["xla_backend_optimization_level"] = int(polish)
     if jax.__version_info__ < (0, 11):
         # The older emitters compile in half the time and run as fast. Later versions lack them.
         options["xla_cpu_use_fusion_emitters"] = False
@@ -63,10 +74,10 @@ class Program(Generic[R]):
     """See `compiled`."""
 
     def __init__(
-        self, function: Callable[..., R], static: int, *, once: bool, optimise: bool
+        self, function: Callable[..., R], static: int, *, small: int, polish: Polish
     ) -> None:
-        self._function, self._static, self._once = function, static, once
-        self._optimise = optimise
+        self._function, self._static, self._small = function, static, small
+        self._polish = polish
         self._variants: dict[Any, _Variant] = {}
         self._lock = threading.RLock()
 
@@ -112,8 +123,8 @@ class Program(Generic[R]):
         def function(*leaves: Any) -> R:
             return self._function(*constants, *jax.tree.unflatten(tree, leaves))
 
-        small = self._once and sum(np.prod(shape) for shape, _ in shapes) < _SMALL_INPUT
-        options, foreign = _options(device, optimise=self._optimise and not small), list[Any]()
+        small = sum(np.prod(shape) for shape, _ in shapes) < self._small
+        options, foreign = _options(device, Polish.NONE if small else self._polish), list[Any]()
         name = f"{self._function.__module__}.{self._function.__qualname__}"
         text = described([name, constants, tree, str((shapes, settings, options))], foreign)
         built = build(
@@ -123,15 +134,16 @@ class Program(Generic[R]):
 
 
 def compiled(
-    *, static: int, once: bool = False, optimise: bool = True
+    *, static: int, once: bool = False, loops: bool = False, polish: Polish = Polish.LIGHT
 ) -> Callable[[Callable[..., R]], Program[R]]:
     """Like `jax.jit`, but in float64 whatever the caller's setting, returning NumPy arrays, and
     kept in the cache.
 
     The first `static` arguments are compile-time constants. `once` marks a program that is run a
-    single time for a data set.
+    single time for a data set, and `loops` one of those that goes over the data many times.
     """
-    return lambda function: Program(function, static, once=once, optimise=optimise)
+    small = once * (_SMALL_LOOP if loops else _SMALL_INPUT)
+    return lambda function: Program(function, static, small=small, polish=polish)
 
 
 def traced_once(function: F) -> F:

@@ -90,7 +90,7 @@ def _spend(design: _Budgeted, scores: Array) -> Array:
     return sizes(level - (value - lax.stop_gradient(value)) / lax.stop_gradient(slope + 1e-300))
 
 
-@compiled(static=2, once=True)
+@compiled(static=2, once=True, loops=True)
 def _optimise(effects: Effects, estimator: Estimator, design: _Budgeted, unit: Array) -> Array:
     def total(scores: Array) -> Array:
         return _anticipated(effects, estimator, design, _spend(design, scores)).sum() / unit
@@ -98,7 +98,7 @@ def _optimise(effects: Effects, estimator: Estimator, design: _Budgeted, unit: A
     return _spend(design, lbfgs(total, jnp.zeros(len(design.cost)))[0])
 
 
-_evaluate = compiled(static=2, once=True)(_anticipated)
+_evaluate = compiled(static=2, once=True, loops=True)(_anticipated)
 
 
 def _in_proportion(design: _Budgeted, shares: np.ndarray) -> np.ndarray:

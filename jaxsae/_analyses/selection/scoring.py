@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsae._batch import Execution, Replicate, retried, run
+from jaxsae._batch import Effort, Execution, Replicate, retried, run
 from jaxsae._batch.nested import CPU_FLOATS
 from jaxsae._inference.model_choice import (
     aic_and_bic,
@@ -125,7 +125,7 @@ class Scorer:
         for start in range(0, len(trials), size):
             batch = trials[start : start + size]
             shared = _stacked(batch, size, height, width), areas, self.procedure, self.seed
-            job = retried(kernel, shared, footprint)
+            job = retried(kernel, shared, footprint, effort=Effort.MODERATE)
             tally = run(job, len(batch), "Candidates", Execution(progress=False))
             scores.append(tally.kept[self.criterion])
         return np.concatenate(scores)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxsae._analyses.selection.forward import selected_terms
 from jaxsae._analyses.selection.strategies import STRATEGIES, Track, fit_editions, run_tracks
 from jaxsae._analyses.selection.task import Task
-from jaxsae._batch import Effort, effort_of
+from jaxsae._batch import effort_of
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.procedures import ShortChain
 from jaxsae._models.fay_herriot import Pooled
@@ -235,7 +235,7 @@ def _frequencies(
     first = track.datasets[0]
     names, areas = list(first.candidates), len(first.log_determinants) // block
     chosen, search = [], track.search.unchecked()
-    if effort_of(replicates, len(names) ** 2 * np.size(first.trial.data.direct)) is Effort.LONG:
+    if not effort_of(replicates, len(names) ** 2 * np.size(first.trial.data.direct)).is_shared:
         search = replace(search, scorer=replace(search.scorer, pads_areas=False))
     for index in range(replicates):
         drawn = np.random.default_rng([seed, index]).integers(areas, size=areas)

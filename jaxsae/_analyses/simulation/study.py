@@ -157,7 +157,7 @@ def simulate(
     plans = make_plans(procedures[0], mse, intervals, bootstrap_replicates, inner_replicates)
     level, effort = require_level(level), _effort(grid, procedures[0], plans, replicates)
     own_code = any(it.has_own_estimator for it in plans) or any(it.has_own_sampler for it in grid)
-    if effort is Effort.LONG or own_code:
+    if own_code or not effort.is_shared:
         grid = [it.unpadded() for it in grid]
     subjects = [read_subject(scenario.model.table, contrast) for scenario in grid]
     part = None

@@ -61,6 +61,9 @@ def setting_of(
     model, fitted, target = scenario.model, scenario.fitted, subject.target
     model.require_valid(scenario.theta)
     given = None if scenario.coefficients is None else padded(scenario.coefficients, model.sizes[1])
+    _truth.ahead(model.engine_ahead(), scenario.theta, given, target)
+    nearby = scenario.theta if fitted.effects == model.effects else None
+    _starting_point.ahead(fitted.engine_ahead(), nearby)
     shared, variances, unit, valid = _truth(model.engine, scenario.theta, given, target)
     if not valid:
         raise InputError("The true correlations do not form a positive semi-definite matrix.")
@@ -72,9 +75,7 @@ def setting_of(
     pilot = mean + np.sqrt(variances) * np.random.RandomState(0).standard_normal(mean.shape)
     pilot = np.where(np.isnan(fitted.table.direct), np.nan, pilot)
     engine = built_engine(*fitted.engine_arguments(pilot))
-    hint, centre = _starting_point(
-        engine, scenario.theta if fitted.effects == model.effects else None
-    )
+    hint, centre = _starting_point(engine, nearby)
     noise = fitted.padded_noise(model.noisy and model.noisy.in_design_of(fitted.table))
     hint = hint if noise is None else hint._replace(profile=None)  # which holds for one design
     start = Refit(np.True_, hint.theta, None, None)

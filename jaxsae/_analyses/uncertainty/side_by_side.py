@@ -44,7 +44,7 @@ class Uncertainty:
     notes: tuple[str, ...] = field(repr=False)
 
 
-@compiled(static=1, once=True)
+@compiled(static=1, once=True, loops=True)
 def _evaluate(
     plan: Plan, world: World, resamples: Resamples, level: Array, seed: Array
 ) -> tuple[Array, ...]:
