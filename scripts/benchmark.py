@@ -2,7 +2,8 @@
 
 Each case runs in a process of its own with the compilation cache off. Cold is the first call, which
 compiles; warm is a later one; peak is the resident memory of the whole process. Times are
-wall-clock. A peer's time counts only if its estimates agree with ours.
+wall-clock. A peer's time counts only if its estimates agree with ours. The first release, from
+this checkout's history, is a peer too.
 """
 
 import argparse
@@ -17,8 +18,15 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks import CASES
-from benchmarks.case import SHARED, Case, Rival, Timing, measure
-from benchmarks.rivals import Tools, disagreement, installed_version, run_process, time_rival
+from benchmarks.case import RELEASE, SHARED, Case, Rival, Timing, measure
+from benchmarks.rivals import (
+    Tools,
+    disagreement,
+    installed_version,
+    time_case,
+    time_release,
+    time_rival,
+)
 
 import jaxsae
 
@@ -66,12 +74,18 @@ def own_row(case: Case, ours: Timing) -> list[str]:
     ]
 
 
-def peer_cells(rival: Rival, ours: Timing, folder: Path, tools: Tools) -> list[str]:
+def peer_cells(
+    case: Case, rival: Rival, ours: Timing, folder: Path, arguments: argparse.Namespace
+) -> list[str]:
+    tools = Tools(arguments.peer_python, arguments.floor)
     if (found := installed_version(rival.peer, tools)) is None:
         return [rival.peer, "not installed"]
     name = f"{rival.peer} ({found})"
     try:
-        theirs = time_rival(rival, folder, tools)
+        if rival.peer == RELEASE:
+            theirs = time_release(case, folder, quick=arguments.quick)
+        else:
+            theirs = time_rival(rival, folder, tools)
     except subprocess.CalledProcessError:
         return [name, "FAILED"]
     gap, ratio = disagreement(rival, folder), theirs.each / ours.each
@@ -82,7 +96,10 @@ def peer_cells(rival: Rival, ours: Timing, folder: Path, tools: Tools) -> list[s
     target = verdict(f"{rival.target:,.4g}", met=ratio >= rival.target) if rival.target else ""
     if rival.beaten_cold:
         target += "; " + verdict("our cold within its warm", met=ours.cold <= theirs.warm)
-    return [*cells, f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}", target]
+    if rival.cold:
+        gain = theirs.cold / ours.cold
+        target += "; " + verdict(f"cold {gain:.2f} of {rival.cold:g}", met=gain >= rival.cold)
+    return [*cells, f"{ratio:,.0f}" if ratio >= 10 else f"{ratio:.2f}", target.lstrip("; ")]
 
 
 def line(cells: list[str], columns: list[str]) -> str:
@@ -98,19 +115,13 @@ def run_case(case: Case, arguments: argparse.Namespace) -> tuple[list[str], list
     if case.needs and not case.needs.exists():
         return [case.name, f"skipped: no {case.needs.name}"], []
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, __file__, "--in-process", case.name, folder]
-        environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
         try:
-            output, _, megabytes = run_process(command + ["--quick"] * arguments.quick, environment)
+            ours = time_case(case, Path(folder), quick=arguments.quick)
         except subprocess.CalledProcessError:
             return [case.name, "FAILED"], []
-        ours = Timing(*json.loads(output))._replace(megabytes=megabytes)
-        tools, rivals = (
-            Tools(arguments.peer_python, arguments.floor),
-            () if arguments.no_peers else case.rivals,
-        )
+        rivals = () if arguments.no_peers else case.rivals
         return own_row(case, ours), [
-            [case.name, *peer_cells(it, ours, Path(folder), tools)] for it in rivals
+            [case.name, *peer_cells(case, it, ours, Path(folder), arguments)] for it in rivals
         ]
 
 

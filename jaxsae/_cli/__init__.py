@@ -2,6 +2,10 @@
 
 import atexit
 import gc
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
 
 import typer
 
@@ -21,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for _command in (fit, simulate, discontinuity, select, cache):
-    app.command(cls=PairsCommand)(as_command(_command))
+    app.command(_command.__name__, cls=PairsCommand)(as_command(_command))
 
 
 def _show_version(wanted: bool) -> None:
@@ -39,9 +43,31 @@ def _root(
     """Area-level small area estimation. Results go to stdout, messages to stderr."""
 
 
+def _leave_at_once(status: list[int]) -> None:
+    """Taking JAX and pandas apart object by object serves nobody at the end of a process."""
+    with suppress(OSError, ValueError, AttributeError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if status:
+            os._exit(status[0])
+
+
 def main() -> None:
     # Collecting garbage among the objects that imports create takes a third of a short run.
-    gc.set_threshold(200_000)
-    atexit.register(gc.freeze)
-    # Otherwise the * of a formula, or of --missing, is matched against file names on Windows.
-    app(prog_name="jaxsae", windows_expand_args=False)
+    gc.set_threshold(1_000_000)
+    atexit.register(_leave_at_once, status := list[int]())  # the first in, so the last to run
+    # Typer prepares the options of every command that it knows.
+    named = [it for it in app.registered_commands if [it.name] == sys.argv[1:2]]
+    known, app.registered_commands = app.registered_commands, named or app.registered_commands
+    try:
+        # Otherwise the * of a formula, or of --missing, is matched against file names on Windows.
+        app(prog_name="jaxsae", windows_expand_args=False)
+    except SystemExit as end:
+        status += [end.code] if isinstance(end.code, int) and _is_whole_process() else []
+        raise
+    finally:
+        app.registered_commands = known
+
+
+def _is_whole_process() -> bool:
+    return Path(sys.argv[0]).stem == "jaxsae" or Path(sys.argv[0]).parent.name == "jaxsae"

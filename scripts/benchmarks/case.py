@@ -13,20 +13,23 @@ import jaxsae
 
 WARM_RUNS = 3
 SHARED = Path(__file__).resolve().parents[3] / "shared"
+RELEASE, RELEASE_COMMIT = "jaxsae 0.1", "f8499c1"
 
 
 class Job(NamedTuple):
     """The work to time. `run` returns only when its result is ready, and raises if it is bad.
 
     It may return how many replicates it is worth, where that is known only afterwards. `answer`
-    gives the estimates that a peer must reproduce from `table`.
+    gives the estimates that a peer must reproduce from `table`. One that `times_itself` returns
+    its seconds instead.
     """
 
-    run: Callable[[], int | None]
+    run: Callable[[], float | None]
     replicates: int = 1
     table: pd.DataFrame | None = None
     answer: Callable[[], pd.DataFrame] | None = None
     warm_runs: int = WARM_RUNS
+    times_itself: bool = False
 
 
 class Timing(NamedTuple):
@@ -45,7 +48,8 @@ class Timing(NamedTuple):
 class Rival(NamedTuple):
     """A peer on a case's work. We aim to be `target` times as fast, within `tolerance`.
 
-    With `beaten_cold`, even our first call should be no slower than its later ones.
+    With `beaten_cold`, even our first call should be no slower than its later ones. `cold` is the
+    target for the first calls of both.
     """
 
     peer: str
@@ -53,6 +57,7 @@ class Rival(NamedTuple):
     target: float | None = None
     tolerance: float = 1e-3
     beaten_cold: bool = False
+    cold: float | None = None
 
 
 @dataclass(frozen=True)
@@ -94,15 +99,15 @@ def study_job(model: Any, method: str, truth: Any, replicates: int, table: pd.Da
 def measure(case: Case, folder: Path, *, quick: bool) -> Timing:
     """Time a case, and leave its table and answer in `folder` for the peers."""
     job = case.prepare(quick)
-    cold, replicates = _timed(job.run)
-    warm = statistics.median(_timed(job.run)[0] for _ in range(1 if quick else job.warm_runs))
+    cold, replicates = _timed(job)
+    warm = statistics.median(_timed(job)[0] for _ in range(1 if quick else job.warm_runs))
     if case.rivals and job.table is not None and job.answer is not None:
         job.table.to_csv(folder / "table.csv", index=False)
         job.answer().to_csv(folder / "ours.csv", index=False)
     return Timing(cold, warm, replicates or job.replicates)
 
 
-def _timed(run: Callable[[], int | None]) -> tuple[float, int | None]:
+def _timed(job: Job) -> tuple[float, float | None]:
     start = time.perf_counter()
-    result = run()
-    return time.perf_counter() - start, result
+    result = job.run()
+    return (result or 0, None) if job.times_itself else (time.perf_counter() - start, result)

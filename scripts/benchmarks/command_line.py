@@ -1,6 +1,5 @@
 """The whole process of `jaxsae fit` on the milk data. Cold is its first run with an empty cache."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -10,13 +9,13 @@ import pandas as pd
 
 import jaxsae
 from benchmarks.case import Case, Job, Rival
+from benchmarks.waiting import as_installed
 
 MILK = Path(jaxsae.datasets.__file__).with_name("milk.csv")
 
 
 def _fit(quick: bool) -> Job:
     folder = tempfile.TemporaryDirectory()
-    environment = {name: it for name, it in os.environ.items() if not name.startswith("JAX_")}
     command = [sys.executable, "-m", "jaxsae", "fit", str(MILK), "--area", "small_area"]
     command += ["--formula", "direct_est ~ C(major_area)", "--se", "std_error"]
     command += ["--out", f"{folder.name}/out.csv"]
@@ -24,7 +23,7 @@ def _fit(quick: bool) -> Job:
     def run() -> None:
         subprocess.run(
             command,
-            env=environment | {"XDG_CACHE_HOME": folder.name},
+            env=as_installed(folder.name),
             capture_output=True,
             check=True,
         )
@@ -34,9 +33,11 @@ def _fit(quick: bool) -> Job:
     table = table.assign(
         area=milk["small_area"], y=milk["direct_est"], variance=milk["std_error"] ** 2
     )
-    return Job(run, 1, table, lambda: pd.read_csv(f"{folder.name}/out.csv"))
+    return Job(run, 1, table, lambda: pd.read_csv(f"{folder.name}/out.csv"), warm_runs=7)
 
 
-CASES = [
-    Case("command-line", _fit, (Rival("svy-sae", "process", 1 / 0.6, 1e-2, beaten_cold=True),))
-]
+_RIVALS = (
+    Rival("sae", "process", 1, 1e-2),
+    Rival("svy-sae", "process", 1 / 0.6, 1e-2, beaten_cold=True),
+)
+CASES = [Case("command-line", _fit, _RIVALS)]

@@ -1,10 +1,13 @@
 """Running the peers that are installed, and checking that their answers agree with ours."""
 
 import functools
+import io
+import json
 import os
 import shutil
 import subprocess
 import sys
+import tarfile
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -12,9 +15,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.case import Rival, Timing
+from benchmarks.case import RELEASE, RELEASE_COMMIT, Case, Rival, Timing
 
 SCRIPTS = Path(__file__).resolve().parent / "peers"
+_ROOT = SCRIPTS.parents[2]
 FLOOR = "C floor"
 _PYTHON_PEERS = {"svy-sae": "svy_sae", "samplics": "samplics"}
 
@@ -37,8 +41,31 @@ def run_process(command: Sequence[object], environment: Mapping[str, str] = os.e
     return Process(lines[-1], *map(float, usage.split()))
 
 
+def time_case(case: Case, folder: Path, *, quick: bool, package: Path = _ROOT) -> Timing:
+    """In a process of its own, with the jaxsae that lies in `package`."""
+    command = [sys.executable, _ROOT / "scripts/benchmark.py", "--in-process", case.name, folder]
+    variables = {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONPATH": str(package)}
+    output, _, megabytes = run_process([*command, *["--quick"] * quick], os.environ | variables)
+    return Timing(*json.loads(output))._replace(megabytes=megabytes)
+
+
+@functools.cache
+def _release_archive() -> bytes:
+    command = ["git", "-C", str(_ROOT), "archive", RELEASE_COMMIT, "jaxsae"]
+    found = shutil.which("git") and subprocess.run(command, capture_output=True, check=False)
+    return found.stdout if found else b""
+
+
+def time_release(case: Case, folder: Path, *, quick: bool) -> Timing:
+    with tarfile.open(fileobj=io.BytesIO(_release_archive())) as archive:
+        archive.extractall(release := folder / "release", filter="data")
+    return time_case(case, release, quick=quick, package=release)
+
+
 @functools.cache
 def installed_version(peer: str, tools: Tools) -> str | None:
+    if peer == RELEASE:
+        return RELEASE_COMMIT if _release_archive() else None
     if peer == FLOOR:
         return "gcc" if tools.floor.is_file() and shutil.which("gcc") else None
     command = ["Rscript", "-e", f"cat(format(packageVersion('{peer}')))"]
@@ -64,8 +91,8 @@ def _time_floor(source: Path, folder: Path) -> Timing:
 
 
 def _time_process(command: Sequence[object]) -> Timing:
-    """The median of three runs, after one that fills the peer's own cache."""
-    runs = [run_process(command) for _ in range(4)][1:]
+    """The median of seven runs, after one that fills the peer's own cache."""
+    runs = [run_process(command) for _ in range(8)][1:]
     return Timing(np.nan, float(np.median([it.seconds for it in runs])), 1, runs[-1].megabytes)
 
 
@@ -89,8 +116,8 @@ def time_rival(rival: Rival, folder: Path, tools: Tools) -> Timing:
 
 
 def disagreement(rival: Rival, folder: Path) -> float:
-    """The largest difference between the estimates, in standard errors; NaN for the floor."""
-    if rival.peer == FLOOR:
+    """The largest difference between the estimates, in standard errors; NaN if it has none."""
+    if rival.peer in (FLOOR, RELEASE):
         return np.nan
     ours = pd.read_csv(folder / "ours.csv")
     return float(

@@ -10,7 +10,7 @@ linear <- reformulate(c("1", grep("^x", names(rows), value = TRUE)), "y")
 crossed <- poverty ~ mode * laus_unemployment
 
 with_sae <- function() {
-  if (work == "mse") return(mseFH(linear, variance, data = rows)$est$eblup)
+  if (work %in% c("mse", "process")) return(mseFH(linear, variance, data = rows)$est$eblup)
   eblupFH(linear, variance, data = rows)$eblup
 }
 
@@ -50,7 +50,7 @@ run <- get(paste0("with_", arguments[1]))
 seconds <- function(times) system.time(for (i in seq_len(times)) estimates <<- run())[["elapsed"]] / times
 cold <- seconds(1)
 # A call that takes many seconds has nothing to warm up, and is not repeated.
-warm <- if (cold > 5) cold else seconds(min(ceiling(1 / max(cold, 1e-3)) + 1, 200))
+warm <- if (cold > 5 || work == "process") cold else seconds(min(ceiling(1 / max(cold, 1e-3)) + 1, 200))
 if (length(estimates) != nrow(rows)) stop("the peer gave no estimates; it may not have converged")
 writeLines(format(as.numeric(estimates), digits = 15), file.path(folder, "peer.txt"))
 cat("\n", cold, warm, replicates, "\n")
