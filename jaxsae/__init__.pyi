@@ -22,6 +22,7 @@ from ._analyses.uncertainty.side_by_side import uncertainty as uncertainty
 from ._cache.folder import enable_compilation_cache as enable_compilation_cache
 from ._errors import InputError as InputError
 from ._errors import JaxsaeWarning as JaxsaeWarning
+from ._files.neighbours import read_neighbours as read_neighbours
 from ._files.read import read_table as read_table
 from ._files.write import write_table as write_table
 from ._inference.refits import FittedSample as FittedSample

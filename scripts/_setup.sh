@@ -77,7 +77,7 @@ import sys, tomllib
 with open(sys.argv[1], "rb") as file:
     project = tomllib.load(file)["project"]
 extras = project["optional-dependencies"]
-for requirement in [*project["dependencies"], *extras["arviz"], *extras["dask"]]:
+for requirement in [*project["dependencies"], *extras["arviz"], *extras["dask"], *extras["geo"]]:
     name, _, bound = requirement.partition(">=")
     print(f"{name.partition('[')[0]}=={bound}" if bound else sys.exit(f"{name} has no lower bound"))
 END

@@ -30,6 +30,28 @@ def arrays(table):
     return table["y"].to_numpy(), X, table["se"].to_numpy() ** 2
 
 
+def box(x, y, width=1, height=1):
+    return [[x, y], [x + width, y], [x + width, y + height], [x, y + height], [x, y]]
+
+
+def geojson(polygons):
+    """From each area's polygons, which are lists of rings."""
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"code": code},
+            "geometry": {"type": "MultiPolygon", "coordinates": parts},
+        }
+        for code, parts in polygons.items()
+    ]
+    return {"type": "FeatureCollection", "features": features}
+
+
+def squares(codes, across=6):
+    """A lattice in projected coordinates, filled row by row."""
+    return geojson({it: [[box(1000 + n % across, n // across)]] for n, it in enumerate(codes)})
+
+
 def reference(shared, name):
     """A reference case and its model."""
     case = json.loads((shared / "reference" / f"{name}.json").read_text())

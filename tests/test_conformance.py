@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from panels import series
 from scipy import stats
+from synthetic import squares
 
 import jaxsae
 from jaxsae import plots
@@ -221,6 +222,16 @@ def _(case):
     )
 
 
+@checks("plots.map")
+def _(case):
+    rows = case.fit.estimates[case.rows["year"] == 0]
+    chosen = {option: 0 for option in ("time", "outcome") if option in case.options}
+    ax = plots.map(case.fit, squares(rows["area"]), ax=Figure().add_subplot(), **chosen)
+    drawn = [it.get_array() for it in ax.collections if it.get_array() is not None]
+    assert_allclose(drawn[0], rows["direct"].dropna())
+    assert_allclose(drawn[1], rows["estimate"])
+
+
 @checks("plots.precision")
 def _(case):
     drawn = lines(plots.precision, case.fit, size="people", measure="se")[1]
@@ -317,6 +328,7 @@ def test_every_model_analysis_and_plot_is_crossed():
     functions = {name for name, it in members.items() if callable(it) and name.islower()}
     of_no_model = {"direct", "discontinuity", "pool_variances", "plots.discontinuities"}
     of_no_model |= {"enable_compilation_cache", "read_table", "write_table", "load"}
+    of_no_model |= {"read_neighbours"}
     assert functions | {f"plots.{it}" for it in plots.__all__} <= of_no_model | CHECKS.keys()
     assert refusals() <= {(model, analysis) for model in MODELS for analysis in CHECKS}
 

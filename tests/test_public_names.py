@@ -17,6 +17,7 @@ EXPORTS = {
         MultivariateFayHerriot RaoYu Superordinate Variance YbarraLohr aggregate benchmark bootstrap
         core datasets diagnose direct discontinuity enable_compilation_cache plan_parallel_run plots
         pool_variances read_table report select simulate uncertainty write_table load
+        read_neighbours
         BayesFit Benchmarked Bootstrap Criterion Diagnostics DirectEstimates Discontinuity
         FittedSample LikelihoodFit Model NutsFit ParallelRunPlan Selection Study Summary
         Uncertainty""",
@@ -26,7 +27,7 @@ EXPORTS = {
     "datasets": "milk parallel_run",
     "plots": """
         against_direct bias coverage discontinuities estimates precision predictive_boxes
-        predictive_check qq selection_path series trace variance""",
+        predictive_check qq selection_path series trace variance map""",
 }
 
 ON_A_FILE = """
@@ -35,11 +36,11 @@ ON_A_FILE = """
     --sheet --encoding --delimiter --decimal --date-order --header-row --missing --covariates"""
 OF_A_MODEL = """
     --model --time --outcome --sampling-correlation --transform --effective-sample-size
-    --rate-base --time-step"""
+    --rate-base --time-step --neighbours --neighbours-key --spatial --region"""
 FLAGS = {
     "fit": f"""{ON_A_FILE} {OF_A_MODEL}
         --covariance --rho --rho-bounds --outcome-correlation --contrast --information --chains
-        --draws --warmup --target-accept --level --bootstrap""",
+        --draws --warmup --target-accept --level --bootstrap --map --map-key""",
     "select": f"""{ON_A_FILE} {OF_A_MODEL}
         --candidates --criterion --edition --strategy --reference --components --max-terms""",
     "discontinuity": f"""{ON_A_FILE}

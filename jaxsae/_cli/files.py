@@ -1,5 +1,6 @@
 """The flags that say how to read a file, declared once for every command and the study file."""
 
+import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -39,21 +40,31 @@ class Reader:
         outcome: str | None = None,
         times: Iterable[str | None] = (),
         names: Iterable[str | None] = (),
+        region: str | None = None,
     ) -> "pd.DataFrame":
         """The table, with its columns spelt as the keys and the other `names` are."""
         from jaxsae._files import read_table, respell
 
         keys = [key for key in (area, outcome, *times) if key is not None]
-        options: dict[str, Any] = vars(self)
+        texts = [key for key in (area, outcome, region) if key is not None]
+        options: dict[str, Any] = dict(vars(self))
+        if region is not None and self.covariates is not None and not self._has(path, region):
+            options["covariates"] = self.read_companion(self.covariates, [area, texts.pop()], ())
         table = read_table(
-            path,
-            **options,
-            text_columns=[key for key in (area, outcome) if key is not None],
-            on=() if self.covariates is None else keys,
+            path, **options, text_columns=texts, on=() if self.covariates is None else keys
         )
-        return respell(table, [*keys, *filter(None, names)])
+        return respell(table, [*keys, *filter(None, [region, *names])])
 
-    def read_companion(self, path: Path, area: str, names: Iterable[str | None]) -> "pd.DataFrame":
+    def _has(self, path: Path, column: str) -> bool:
+        from jaxsae._files import read_table, respell
+
+        options: dict[str, Any] = vars(self) | {"covariates": None}
+        with warnings.catch_warnings(action="ignore"):  # the file is read again
+            return column in respell(read_table(path, **options), [column])
+
+    def read_companion(
+        self, path: Path, area: str | list[str], names: Iterable[str | None]
+    ) -> "pd.DataFrame":
         from jaxsae._files import read_companion, respell
 
         shared = "encoding", "decimal", "date_order", "missing"

@@ -1,5 +1,6 @@
 """`jaxsae fit`."""
 
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -8,7 +9,9 @@ import jaxsae
 from jaxsae._cli import options as shared
 from jaxsae._cli.console import emit, require_destinations, write_report
 from jaxsae._cli.files import Reader, columns_of
+from jaxsae._cli.geography import read_graph_option, read_map_options, with_parts
 from jaxsae._cli.models import build_model
+from jaxsae._errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,22 +53,33 @@ def fit(
     seed: shared.Seed = 0,
     out: shared.Out = None,
     report: shared.Report = None,
+    map: Annotated[  # noqa: A002
+        Path | None, Option(help="A GeoJSON file or shapefile, for maps in the report.")
+    ] = None,
+    map_key: Annotated[str | None, Option(help="Its property of area codes.")] = None,
     reader: Reader,
 ) -> None:
     """Fit a model, and write every row's estimate with its mean squared error."""
-    require_destinations(out, report, file, reader.covariates)
+    if map is not None and report is None:
+        raise InputError("map= draws maps in the report, so it needs report= too.")
+    require_destinations(out, report, file, reader.covariates, *with_parts(flags.neighbours, map))
     weights = shared.weights("contrast", contrast)
     names = [*flags.columns(), outcome_correlation, *columns_of(formula)]
+    table = reader.read(
+        file, area=area, outcome=flags.outcome, times=[flags.time], names=names, region=flags.region
+    )
+    extras = read_map_options(map, map_key, table, area)
     model = build_model(
         flags.model,
         formula,
-        reader.read(file, area=area, outcome=flags.outcome, times=[flags.time], names=names),
+        table,
         area=area,
         covariance=covariance,
         rho=rho,
         rho_bounds=shared.numbers("rho_bounds", rho_bounds),
         outcome_correlation=shared.number_or_text(outcome_correlation),
         **flags.options(),
+        **read_graph_option(flags.neighbours, flags.neighbours_key, table, area),
     )
     fitted = model.fit(
         method,
@@ -80,7 +94,6 @@ def fit(
     )
     shared.say_summary(fitted)
     estimates = fitted.estimates if weights is None else fitted.contrast(weights)
-    extras = {}
     if bootstrap is not None:
         result = jaxsae.bootstrap(fitted, replicates=bootstrap, seed=seed, contrast=weights)
         shared.say_summary(result)

@@ -70,12 +70,27 @@ class ModelFlags(TableFlags):
     rate_base: Annotated[
         float | None, Option(help="What rates are out of: 100 for percentages.")
     ] = None
+    neighbours: Annotated[
+        Path | None,
+        Option(help="Which areas adjoin: an edge list, matrix, GAL, GWT, GeoJSON or shapefile."),
+    ] = None
+    neighbours_key: Annotated[str | None, Option(help="Its property or column of area codes.")] = (
+        None
+    )
+    spatial: Annotated[
+        str | None, Option(help="The spatial effect: leroux (default), sar or bym2.")
+    ] = None
+    region: Annotated[
+        str | None, Option(help="The column of regions, whose areas share an effect.")
+    ] = None
 
     def columns(self) -> list[str | None]:
         return [*super().columns(), self.effective_sample_size]
 
     def options(self) -> dict[str, Any]:
-        given = {name: value for name, value in super().options().items() if name != "model"}
+        """Without the graph, which `read_graph_option` adds once the table is known."""
+        apart = "model", "neighbours", "neighbours_key"
+        given = {name: value for name, value in super().options().items() if name not in apart}
         lags = numbers("sampling_correlation", self.sampling_correlation)
         return given | {"sampling_correlation": lags, "time_step": number_or_text(self.time_step)}
 

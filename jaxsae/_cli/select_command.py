@@ -9,6 +9,7 @@ import jaxsae
 from jaxsae._cli import options as shared
 from jaxsae._cli.console import emit, require_destinations, write_report
 from jaxsae._cli.files import Reader, columns_of
+from jaxsae._cli.geography import read_graph_option, with_parts
 from jaxsae._cli.models import checked_options, class_of
 
 
@@ -36,12 +37,15 @@ def select(
     reader: Reader,
 ) -> None:
     """Choose covariates step by step, and write the path."""
-    require_destinations(out, report, file, reader.covariates)
+    require_destinations(out, report, file, reader.covariates, *with_parts(flags.neighbours))
     offered = [*candidates, *(term for text in candidates for term in _terms(text))]
     names = [*flags.columns(), *columns_of(formula), *offered]
     names += [name for term in offered for name in columns_of(f"_ ~ {term}")]
     times = [flags.time, edition]
-    table = reader.read(file, area=area, outcome=flags.outcome, times=times, names=names)
+    table = reader.read(
+        file, area=area, outcome=flags.outcome, times=times, names=names, region=flags.region
+    )
+    graph = read_graph_option(flags.neighbours, flags.neighbours_key, table, area)
     terms = [term for text in candidates for term in ([text] if text in table else _terms(text))]
     result = jaxsae.select(
         formula,
@@ -57,7 +61,7 @@ def select(
         model=class_of(flags.model),
         prior_scale=prior_scale,
         seed=seed,
-        **checked_options(flags.model, area=area, **flags.options()),
+        **checked_options(flags.model, area=area, **flags.options(), **graph),
     )
     shared.say_summary(result)
     emit(result.path, out)

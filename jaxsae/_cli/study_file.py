@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxsae._atomic import user_path
 from jaxsae._cli.files import Reader, columns_of
+from jaxsae._cli.geography import read_graph_option, with_parts
 from jaxsae._cli.models import ModelName, build_model
 from jaxsae._errors import InputError
 
@@ -25,8 +26,10 @@ _FILE_KEYS: Kinds = {
     "header_row": _WHOLE,
     "missing": (list, str, *_NUMBER),
 }
+_RELATION_KEYS = "neighbours", "neighbours_key", "spatial", "region"
 _MODEL_KEYS: Kinds = {
     **_FILE_KEYS,
+    **dict.fromkeys(_RELATION_KEYS, _TEXT),
     **dict.fromkeys(["transform", "effective_sample_size"], _TEXT),
     **dict.fromkeys(["data", "type", "formula", "area", "time", "outcome", "covariance"], _TEXT),
     **dict.fromkeys(["se", "variance", "moe", "missing_covariates", "zero_variance"], _TEXT),
@@ -86,6 +89,7 @@ def _table(keys: Mapping[str, Any]) -> Any:
         outcome=keys.get("outcome"),
         times=[keys.get("time")],
         names=[*names, *columns_of(keys["formula"])],
+        region=keys.get("region"),
     )
 
 
@@ -95,6 +99,8 @@ def _model(keys: Mapping[str, Any], table: Any) -> "Model":
     options = {key: value for key, value in keys.items() if key not in ("data", *_FILE_KEYS)}
     if "limits" in options:
         options["limits"] = tuple(options["limits"])
+    graph = options.pop("neighbours", None), options.pop("neighbours_key", None)
+    options |= read_graph_option(*graph, table, keys["area"])
     name = options.pop("type", ModelName.FAY_HERRIOT)
     require_choice("type", name, [str(it) for it in ModelName])
     try:
@@ -105,7 +111,9 @@ def _model(keys: Mapping[str, Any], table: Any) -> "Model":
 
 def _inherited(true: Mapping[str, Any], fitted: Mapping[str, Any]) -> dict[str, Any]:
     """The true model's keys, but for those that the fitted model's own keys rule out."""
-    dropped = ["covariance", "rho", "rho_bounds"] if "type" in fitted else []
+    dropped = ["covariance", "rho", "rho_bounds", *_RELATION_KEYS] if "type" in fitted else []
+    if "neighbours" in fitted:
+        dropped.append("neighbours_key")
     if "data" in fitted:
         dropped += [key for key in _FILE_KEYS if key not in ("missing", "covariates")]
     if fitted.keys() & {"se", "variance", "moe", "limits"}:
@@ -134,9 +142,9 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
         models["fitted"] = _inherited(study["model"], study["fitted"])
     files = []
     for role, keys in models.items():
-        for key in keys.keys() & {"data", "covariates"}:
+        for key in keys.keys() & {"data", "covariates", "neighbours"}:
             keys[key] = path.parent / user_path(keys[key])
-            files.append(keys[key])
+            files += with_parts(keys[key])
         study[role] = _model(keys, table := _table(keys))
         if role == "model" and "contrast" in study and "time" in keys:
             times = {str(it): it for it in table[keys["time"]]}  # TOML keys are always text

@@ -31,13 +31,13 @@ def unpack(data: bytes, name: str, sheet: str | int | None, path: object) -> Con
     for _ in range(_MAX_DEPTH + 1):
         if module := next((it for it, start in _STREAMS.items() if re.match(start, data)), None):
             with import_module(module).open(io.BytesIO(data)) as stream:
-                data = _read_within_limit(stream, path)
+                data = read_within_limit(stream, path)
             name = re.sub(r"(?i)\.(?:gz|gzip|bz2|xz)$", "", name)
         elif data.startswith(ZIP) and zipped_workbook(data) is None:
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 name, sheet = _member(archive, sheet, path)
                 with archive.open(name) as stream:
-                    data = _read_within_limit(stream, path)
+                    data = read_within_limit(stream, path)
         else:
             return Contents(data, PurePosixPath(name).suffix.lower(), sheet)
     raise InputError(f"{path} holds archives within archives. Unpack it.")
@@ -70,7 +70,7 @@ def _member(
     return name, sheet
 
 
-def _read_within_limit(stream: IO[bytes], path: object) -> bytes:
+def read_within_limit(stream: IO[bytes], path: object) -> bytes:
     unpacked = io.BytesIO()
     while chunk := stream.read(min(_CHUNK, LIMITS["bytes when unpacked"] + 1)):
         require_within(path, unpacked.tell() + len(chunk), "bytes when unpacked")

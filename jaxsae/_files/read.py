@@ -88,7 +88,12 @@ def read_table(
 
 
 def read_companion(
-    path: str | os.PathLike[str], area: str, *, decimal: Any, date_order: Any, **options: Any
+    path: str | os.PathLike[str],
+    area: str | list[str],
+    *,
+    decimal: Any,
+    date_order: Any,
+    **options: Any,
 ) -> pd.DataFrame:
     """A second file, which borrows the first one's conventions only if it cannot do without."""
     try:
@@ -126,13 +131,13 @@ def _read(
     delimiter: str | None,
     header_row: int | None,
 ) -> pd.DataFrame:
-    data = _read_bytes(path)
-    with _reading(path, "an Excel workbook or an archive"):
+    data = read_bytes(path)
+    with reading(path, "an Excel workbook or an archive"):
         contents = unpack(data, Path(path).name, sheet, path)
     if contents.data.startswith(b"%PDF"):
         raise InputError(f"{path} is a PDF document. Save its table as CSV or xlsx.")
     if contents.data.startswith((ZIP, _OLD_OFFICE)):
-        with _reading(path, "an Excel or OpenDocument workbook"):
+        with reading(path, "an Excel or OpenDocument workbook"):
             rows, delimiter = _split_workbook(contents, path), None
         grid = find_table(rows, header_row, path)
     elif (table := _read_typed(contents, encoding, path)) is not None:
@@ -143,6 +148,17 @@ def _read(
         grid = grid._replace(header=[unguarded(name, delimiter) for name in grid.header])
     header = checked_header(grid.header, list(rules.text_columns), path)
     return convert(grid._replace(header=header), rules, delimiter, path)
+
+
+def read_cells(contents: Contents, path: object) -> tuple[list[Row] | pd.DataFrame, str | None]:
+    """Rows of text with their delimiter, before any header is sought; or a table that has types."""
+    if contents.data.startswith((ZIP, _OLD_OFFICE)):
+        with reading(path, "an Excel or OpenDocument workbook"):
+            return _split_workbook(contents, path), None
+    if (table := _read_typed(contents, None, path)) is not None:
+        return typed.tidy(table, Conventions((), (), None, None), path), None
+    text, delimiter = prepare_text(decode(contents.data, None, path), None, path)
+    return list(split_text(text, delimiter, path)), delimiter
 
 
 def _split_workbook(contents: Contents, path: object) -> list[Row]:
@@ -172,20 +188,20 @@ def _text_grid(
 def _read_typed(contents: Contents, encoding: str | None, path: object) -> pd.DataFrame | None:
     data, suffix, sheet = contents
     if r_data.SIGNATURE.match(data):
-        with _reading(path, "a file of R"):
+        with reading(path, "a file of R"):
             return r_data.read_r(data, sheet, encoding, path)
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so it takes no sheet=.")
     if data.startswith(b"PAR1\x15"):
-        with _reading(path, "Parquet"):
+        with reading(path, "Parquet"):
             return typed.read_parquet(data, path)
     if suffix in statistical.READERS:
-        with _reading(path, f"a {suffix} file"):
+        with reading(path, f"a {suffix} file"):
             return statistical.read_statistical(data, suffix, encoding, path)
     return None
 
 
-def _read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file, not a {type(path).__name__}.")
     try:
@@ -200,7 +216,7 @@ def _read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 @contextmanager
-def _reading(path: object, kind: str) -> Iterator[None]:
+def reading(path: object, kind: str) -> Iterator[None]:
     try:
         yield
     except (InputError, ImportError, Warning, KeyboardInterrupt, SystemExit):

@@ -12,6 +12,7 @@ from jaxsae._analyses.uncertainty.bootstrap import Bootstrap
 from jaxsae._atomic import replacing
 from jaxsae._errors import InputError
 from jaxsae._report.contents import contents_of
+from jaxsae._report.maps import with_maps
 from jaxsae._waiting import announced
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas", "numpyro", "formulaic", "matplotlib")
@@ -31,7 +32,12 @@ def _template() -> jinja2.Template:
 
 @announced("Drawing the report")
 def report(
-    result: Any, path: str | os.PathLike[str], *, bootstrap: Bootstrap | None = None
+    result: Any,
+    path: str | os.PathLike[str],
+    *,
+    bootstrap: Bootstrap | None = None,
+    map: Any = None,  # noqa: A002
+    map_key: str | None = None,
 ) -> None:
     """Write one HTML file with the specification, warnings, tables, plots, versions and seed.
 
@@ -41,9 +47,17 @@ def report(
         result: A fit, or the result of `discontinuity`, `select` or `simulate`.
         path: Where to write it.
         bootstrap: The result of `bootstrap` for this fit, to report with it.
+        map: The areas' shapes, as `plots.map` takes them, to add maps.
+        map_key: Their property of area codes. By default it is the one named as the area column,
+            or else the one that matches the areas.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name the HTML file to write, not be a {type(path).__name__}.")
-    page = _template().render(page=contents_of(result, bootstrap), versions=_versions())
+    if map is None and map_key is not None:
+        raise InputError("map_key= names a property of the shapes, so it needs map= too.")
+    contents = contents_of(result, bootstrap)
+    if map is not None:
+        contents = with_maps(contents, result, map, map_key)
+    page = _template().render(page=contents, versions=_versions())
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")

@@ -34,6 +34,7 @@ class Picture(NamedTuple):
     caption: str
     source: str = ""
     reason: str = ""
+    is_wide: bool = False
 
 
 def _text(value: Any, *, rounded: bool) -> str:
@@ -69,17 +70,24 @@ def table(title: str, frame: pd.DataFrame) -> Table:
     return Table(title, header, numeric, list(zip(*columns, strict=True)), len(frame))
 
 
-def picture(caption: str, plot: Callable[..., Any], *args: Any, **options: Any) -> Picture:
+def picture(
+    caption: str,
+    plot: Callable[..., Any],
+    *args: Any,
+    inches: tuple[float, float] | None = None,
+    **options: Any,
+) -> Picture:
+    """Without `inches`, it has the usual width and the height that its rows need."""
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure = Figure(figsize=SIZE, layout="constrained")
+        figure = Figure(figsize=inches or SIZE, layout="constrained")
         try:
             ax = plot(*args, ax=figure.add_subplot(), **options)
         except InputError as error:
             return Picture(caption, reason=str(error))
-        figure.set_figheight(height_needed(ax))
+        if inches is None:
+            figure.set_figheight(height_needed(ax))
         image = io.BytesIO()
-        figure.savefig(image, format="svg", dpi=160, metadata={"Date": None})
-    return Picture(
-        caption, f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
-    )
+        figure.savefig(image, format="svg", dpi=110 if inches else 160, metadata={"Date": None})
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return Picture(caption, source, is_wide=figure.get_figwidth() > SIZE[0])
