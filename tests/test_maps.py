@@ -148,6 +148,7 @@ def test_alaska_hawaii_and_puerto_rico_get_insets(shared):
             it.intersects_bbox(frame.get_bbox()) for it in coloured(ax)[0].get_paths()[:-3]
         )
     assert not draw(plots.map, table_of(codes), shapes, insets=False).patches
+    assert not draw(plots.map, table_of(["OH", "IN", "KY", "MI", "WA"]), shapes).patches
 
 
 def test_maps_in_the_report_of_a_command(tmp_path):

@@ -41,7 +41,7 @@ def edge_list(
         values = parse_numbers(pd.Series(weights))
         _check_weights(values, pairs, kept, first, second)
     kept &= (values > 0) & ~pairs.duplicated().to_numpy()
-    edges = pd.DataFrame({"area": first[kept], "neighbour": second[kept]})
+    edges = pd.DataFrame({"area": first[kept], "neighbour": second[kept]}, dtype=object)
     if (values[kept] != 1).any():
         edges["weight"] = values[kept]
     for name, column in () if beside is None else beside.items():

@@ -23,9 +23,10 @@ class Matched(NamedTuple):
 
 
 def _text(value: Any) -> str | None:
+    if isinstance(value, str):
+        return str(value) if value.strip() else None
     is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
-    text = str(int(value)) if is_whole else str(value)
-    return text if text.strip() else None
+    return str(int(value)) if is_whole else str(value)
 
 
 def as_labels(values: Iterable[Any]) -> Labels:

@@ -54,13 +54,15 @@ def _boxes(points: Floats, part_of_point: Integers) -> Floats:
 
 def _groups(outlines: _Outlines, framed: Mask, in_degrees: bool, insets: bool) -> Integers:
     """For each polygon: -1 if it is only background, 0 on the main map, or else its inset."""
-    groups = np.where(framed, 0, -1)
-    chosen = framed[outlines.part_of_point]
-    points = outlines.points[chosen]
-    if insets and not (in_degrees and is_global(points) and _is_spread(points)):
-        parts = (framed.cumsum() - 1)[outlines.part_of_point[chosen]]
-        space = _tangent(points) if in_degrees else points
-        groups[framed] = group_parts(space, parts, outlines.feature_of_part[framed])
+    points, _, parts, features = outlines
+    if not insets or (in_degrees and is_global(points) and _is_spread(points)):
+        return np.where(framed, 0, -1)
+    # Among all the shapes, so that scattered areas of one mainland stay on it.
+    found = group_parts(_tangent(points) if in_degrees else points, parts, features)
+    areas = np.bincount(np.unique(np.stack([found, features])[:, framed], axis=1)[0])
+    rank = np.argsort(np.argsort(-areas, kind="stable"))
+    groups = np.full(len(found), -1)
+    groups[framed] = rank[found[framed]]
     return groups
 
 
@@ -95,7 +97,7 @@ def lay_out_sheet(shapes: Shapes, in_table: Mask, *, insets: bool = True) -> She
         if shapes.in_degrees:  # a polygon on the far side of the globe is smeared around the rim
             behind &= (boxes[:, 2:] - boxes[:, :2]).max(axis=1) < 2.5
         if group == 0:
-            main = boxes[own] - np.tile(low, 2)
+            main = np.clip(boxes[own | behind] - np.tile(low, 2), 0, np.tile(high - low, 2))
         shown = (own | behind)[parts]
         views.append((shown, np.clip(flat[shown], low, high) - low, high - low))
     frames = [(np.zeros(2), views[0][2], 1.0)]
