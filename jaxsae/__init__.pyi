@@ -48,5 +48,6 @@ from ._survey.direct import pool_variances as pool_variances
 from .core import Effects as Effects
 from .core import Interval as Interval
 from .core import Variance as Variance
+from .core._effects.related_effects import Spatial as Spatial
 
 __version__: str

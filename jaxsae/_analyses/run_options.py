@@ -42,7 +42,10 @@ def digest(values: Any) -> str:
 def describe_model(spec: Specification) -> dict[str, Any]:
     """What a checkpoint records of a model."""
     table, kinds = spec.table, kinds_of(spec.effects).items()
-    return {
+    related = spec.related and {
+        "related": [spec.related.title, digest([spec.related.edges, spec.related.region_of_area])]
+    }
+    return (related or {}) | {
         "class": spec.name,
         "formula": table.formula,
         "parameters": list(spec.parameter_labels),

@@ -9,5 +9,10 @@ class Capability(Enum):
         "unknown there is none"
     )
     ONE_VARIANCE = "a Fay-Herriot model, whose estimates are independent and share one variance"
+    ONE_ESTIMATE = "one estimate an area, as an area's other estimates would give it away"
+    INDEPENDENT_AREAS = "independent areas, without neighbours= or region="
     NOISY_COVARIATES = "covariates with known errors"
-    KNOWN_RHO = "a Rao-Yu model of one outcome with rho= fixed, as moments estimate rho too poorly"
+    KNOWN_RHO = (
+        "a Rao-Yu model of independent areas and one outcome with rho= fixed, as moments estimate "
+        "rho too poorly"
+    )

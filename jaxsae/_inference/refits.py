@@ -13,7 +13,7 @@ from jaxsae._inference.procedures import Eblup, Procedure, Refit
 from jaxsae.core._effects.effects import unpack
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._search.starts import Hint
-from jaxsae.core._solvers.solver import MSE
+from jaxsae.core._solvers.solver import MSE, ParameterError
 from jaxsae.core._targets import Target
 
 
@@ -63,10 +63,17 @@ class Sample:
         return self.g1 + self.engine.coefficient_error(self.theta, self.target)
 
     @property
-    def analytic_mse(self) -> MSE:
+    def _parameter_error(self) -> ParameterError:
         assert isinstance(self.procedure, Eblup)
-        error = self.engine.parameter_error(self.procedure.estimator, self.theta)
-        return self.engine.second_order(self.theta, error, self.target)
+        return self.engine.parameter_error(self.procedure.estimator, self.theta)
+
+    @property
+    def analytic_mse(self) -> MSE:
+        return self.engine.second_order(self.theta, self._parameter_error, self.target)
+
+    @property
+    def curvature_bias(self) -> Array:
+        return self.engine.curvature_bias(self.theta, self._parameter_error, self.target)
 
     @property
     def posterior(self) -> Mixture:

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
 from jaxsae._models.model import Model
+from jaxsae._models.relating import RELATING, read_related
 from jaxsae._results.specification import Specification, built_engine
 from jaxsae._tables import build_table
 from jaxsae.core import AreaData, fay_herriot
+from jaxsae.core._effects.related_effects import Spatial
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._padding import area_class, column_class, padded_data
 
@@ -23,6 +26,8 @@ class _FayHerriotSpec(Specification):
         self.effects = fay_herriot()
 
     def parameter_notes(self, parameters: Mapping[str, np.ndarray]) -> list[str]:
+        if self.related is not None:
+            return super().parameter_notes(parameters)
         return [
             "sigma2_v is estimated at zero, so every estimate is the regression's alone and its "
             'MSE may be too small. method="hb" averages over the plausible variances instead.'
@@ -34,7 +39,7 @@ class _PooledSpec(_FayHerriotSpec):
 
     @cached_property
     def capabilities(self) -> set[Capability]:
-        return {Capability.LIKELIHOOD, Capability.ONE_VARIANCE}
+        return super().capabilities | {Capability.ONE_VARIANCE, Capability.ONE_ESTIMATE}
 
     @property
     def scalar_engine(self) -> Engine:
@@ -70,6 +75,10 @@ class FayHerriot(Model):
         effective_sample_size: For "arcsine", the column of effective sample sizes. It replaces the
             standard errors, and admits rates of 0 and 1.
         rate_base: For "logit" and "arcsine", what a rate of 1 is written as: 100 for percentages.
+        neighbours: A graph of the areas, along which their effects are correlated: an edge list
+            as `read_neighbours` gives, a file, a libpysal graph or a GeoDataFrame.
+        spatial: That correlation: "leroux" (the default), "sar", "bym2", or your own `Spatial`.
+        region: The column of larger regions, each of whose areas share one more effect.
 
     Example:
         >>> milk = jaxsae.datasets.milk()
@@ -96,6 +105,9 @@ class FayHerriot(Model):
         transform: str | None = None,
         effective_sample_size: str | None = None,
         rate_base: float | None = None,
+        neighbours: Any = None,
+        spatial: str | Spatial | None = None,
+        region: str | None = None,
     ) -> None:
         arrays = build_table(
             formula,
@@ -113,7 +125,7 @@ class FayHerriot(Model):
             effective_sample_size=effective_sample_size,
             rate_base=rate_base,
         )
-        super().__init__(arrays)
+        super().__init__(arrays, related=read_related(arrays, neighbours, spatial, region))
 
 
 class Pooled(Model):
@@ -122,4 +134,9 @@ class Pooled(Model):
     _kind = _PooledSpec
 
     def __init__(self, formula: str, table: Any, *, edition: str, **options: Any) -> None:
+        if any(options.pop(it, None) is not None for it in RELATING):
+            raise InputError(
+                'strategy="pooled" needs independent areas, without neighbours= or region=. '
+                'Use strategy="average".'
+            )
         super().__init__(build_table(formula, table, outcome=edition, **options))

@@ -16,10 +16,12 @@ from jaxsae._models.ybarra_lohr import YbarraLohr
 from jaxsae._results.fits import Fit, face_of
 from jaxsae._results.fitted import FitOptions, State
 from jaxsae._results.methods import choose_method
+from jaxsae._results.related_areas import RelatedAreas
 from jaxsae._results.saving import FORMAT_VERSION, distribution_from
 from jaxsae._tables.storage import table_from_record
 from jaxsae._waiting import announced
 from jaxsae.core import Effects
+from jaxsae.core._effects.related_effects import Spatial
 
 _MODELS = (
     AreaModel,
@@ -37,14 +39,15 @@ _MODELS = (
 def load(
     path: str | os.PathLike[str],
     *,
-    effects: Effects | None = None,
+    effects: Effects | Spatial | None = None,
     priors: Mapping[str, Any] | None = None,
 ) -> Fit:
     """Read a fit that `fit.save` wrote. No formula or other code is run, and nothing is refitted.
 
     Args:
         path: The file.
-        effects: For an `AreaModel`, its covariance function and parameters again.
+        effects: For an `AreaModel`, its covariance function and parameters again; or the
+            `Spatial` of your own that the fit had.
         priors: Any prior that the file could not hold, such as a truncated one or your own class.
 
     Returns:
@@ -75,8 +78,10 @@ def _rebuilt(record: dict[str, Any], effects: Any, priors: Mapping[str, Any]) ->
             f"This jaxsae has no model {record['model']!r}. Upgrade it to load this fit."
         )
     model = object.__new__(model_class := known[record["model"]])
+    related = record.get("related") and RelatedAreas.from_record(record["related"], effects)
+    effects = None if related and related.spatial is effects else effects
     structure = kind_of(model_class).loaded_structure(record["structure"], effects)
-    Model.__init__(model, table_from_record(record["table"]), **structure)
+    Model.__init__(model, table_from_record(record["table"]), related=related, **structure)
     spec = spec_of(model)
     spec.name = record["name"]
     options = FitOptions(

@@ -4,6 +4,7 @@ from typing import Any, Unpack
 
 from jaxsae._errors import InputError
 from jaxsae._models.model import Model, TableOptions
+from jaxsae._models.relating import read_related
 from jaxsae._results.specification import Specification
 from jaxsae._tables import build_table, require_choice
 from jaxsae._tables.formula import quoted
@@ -47,6 +48,7 @@ class MultivariateFayHerriot(Model):
         area: The column that names the area.
         outcome: The column that names the outcome.
         covariance: G is "full" (unstructured), "diagonal" or "scalar" (one variance).
+        region: The column of larger regions. Their effects have a covariance of the same form.
         **options: `se`, `variance` or `moe` and the other options of `FayHerriot`. Sampling errors
             are independent unless `outcome_correlation` (a number, a column or a labelled
             matrix) or `sampling_covariance` (a labelled matrix for each area) says otherwise.
@@ -62,8 +64,9 @@ class MultivariateFayHerriot(Model):
         area: str,
         outcome: str,
         covariance: str = "full",
+        region: str | None = None,
         **options: Unpack[TableOptions],
     ) -> None:
         require_choice("covariance", covariance, COVARIANCES)
         arrays = build_table(formula, table, area=area, outcome=outcome, **options)
-        super().__init__(arrays, covariance=covariance)
+        super().__init__(arrays, covariance=covariance, related=read_related(arrays, region=region))

@@ -9,10 +9,12 @@ import numpy as np
 from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
 from jaxsae._models.model import Model, TableOptions
+from jaxsae._models.relating import read_related
 from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable, build_table, name_labels
 from jaxsae._tables.messages import is_number, show
 from jaxsae.core._effects.kinds import Autocorrelation, Dependence
+from jaxsae.core._effects.related_effects import Spatial
 from jaxsae.core._effects.structures import DYNAMIC, RAO_YU, SUPERORDINATE, Components, temporal
 
 _MAX_SPAN = 2000
@@ -81,7 +83,7 @@ class _RaoYuSpec(_DynamicSpec):
     @cached_property
     def capabilities(self) -> set[Capability]:
         lower, upper = self.structure["bounds"]
-        known = lower == upper and "correlation" not in self.effects.parameters
+        known = lower == upper and "correlation" not in self.effects.parameters and not self.related
         return super().capabilities | {*[Capability.KNOWN_RHO] * known}
 
     def _default_bounds(self, span: float) -> tuple[float, float]:
@@ -153,6 +155,9 @@ class _TemporalModel(Model):
         outcome: str | None = None,
         rho: float | None = None,
         rho_bounds: tuple[float, float] | None = None,
+        neighbours: Any = None,
+        spatial: str | Spatial | None = None,
+        region: str | None = None,
         **options: Unpack[TableOptions],
     ) -> None:
         """Check the table and set up the model.
@@ -167,6 +172,9 @@ class _TemporalModel(Model):
                 one correlation matrix, and each has its own variances.
             rho: Fix rho at this value.
             rho_bounds: Or estimate it between these.
+            neighbours: A graph along which the constant area effects are correlated.
+            spatial: That correlation, as for `FayHerriot`.
+            region: The column of larger regions, each with a constant effect of its own.
             **options: `se`, `variance` or `moe` and the other options of `FayHerriot`;
                 `time_step`, such as 1 or "1 year", if the step that rho and the lags count in is
                 not that of the periods with estimates;
@@ -174,7 +182,13 @@ class _TemporalModel(Model):
                 `outcome_correlation`; or `sampling_covariance`, a labelled matrix for each area.
         """
         arrays = build_table(formula, table, area=area, time=time, outcome=outcome, **options)
-        super().__init__(arrays, bounds=_read_rho(rho, rho_bounds))
+        if neighbours is not None and (self._kind is _DynamicSpec or outcome is not None):
+            raise InputError(
+                "neighbours= needs one constant effect for each area, as RaoYu and Superordinate "
+                "have for a single outcome. region= works in every model over time."
+            )
+        related = read_related(arrays, neighbours, spatial, region)
+        super().__init__(arrays, bounds=_read_rho(rho, rho_bounds), related=related)
 
 
 class RaoYu(_TemporalModel):

@@ -32,7 +32,7 @@ class _YbarraLohrSpec(Specification):
 
     @cached_property
     def capabilities(self) -> set[Capability]:
-        return {Capability.NOISY_COVARIATES, Capability.ONE_VARIANCE}
+        return super().capabilities - {Capability.LIKELIHOOD} | {Capability.NOISY_COVARIATES}
 
     def padded_theta(self, theta: np.ndarray) -> np.ndarray:
         return padded(theta, 1 + self.sizes[1])

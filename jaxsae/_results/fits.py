@@ -112,7 +112,7 @@ class Fit:
         """
         fitted = self._fitted
         fitted.require_plug_in("Cross-validation")
-        fitted.spec.require(Capability.ONE_VARIANCE, "Cross-validation")
+        fitted.spec.require(Capability.ONE_ESTIMATE, "Cross-validation")
         start = fitted.refit._replace(estimate=None)
         value = float(_crv(bool(exact), fitted.procedure, fitted.spec.scalar_engine, start))
         if np.isnan(value):

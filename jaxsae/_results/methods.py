@@ -185,4 +185,5 @@ def fit_specification(
     if table.exact.any():  # the model has already warned of these
         rows = table.rows(table.exact) == 1, table.rows(table.as_given.direct), table.keys
         notes.append(describe_exact(*rows))
+    notes += spec.related.notes if spec.related else ()  # and of these
     return replace(fitted, state=state._replace(notes=tuple(notes)))

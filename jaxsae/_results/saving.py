@@ -26,6 +26,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str], columns: Any) -> None:
         "model": spec.kind,
         "name": spec.name,
         "structure": spec.saved_structure(fitted.state.theta),
+        "related": spec.related and spec.related.to_record(),
         "options": options._asdict() | {"priors": priors},
         "state": fitted.state._asdict(),
         "table": table_to_record(spec.table, names),

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
+from jaxsae._results.related_areas import RelatedAreas
 from jaxsae._tables import AreaTable
 from jaxsae._tables.noisy_covariates import NoisyColumns
 from jaxsae.core._compile import compiled
@@ -49,10 +50,15 @@ class Specification:
     takes_editions: ClassVar[bool] = False
     has_structures: ClassVar[bool] = False
 
-    def __init__(self, name: str, table: AreaTable, **structure: Any) -> None:
-        self.name, self.table, self.structure = name, table, structure
+    def __init__(
+        self, name: str, table: AreaTable, related: RelatedAreas | None = None, **structure: Any
+    ) -> None:
+        self.name, self.table, self.related, self.structure = name, table, related, structure
         self.used_columns = [it for it in table.source.names if it in table.source.asked_for]
         self.set_up(**structure)
+        if related is not None:
+            self.effects = related.effects(self.effects, table)
+            self.title = f"{self.title} with {related.title}"
 
     def set_up(self, *args: Any, **structure: Any) -> None:
         """Set `effects`, and anything else that follows from the structure."""
@@ -75,8 +81,14 @@ class Specification:
 
     @cached_property
     def capabilities(self) -> set[Capability]:
-        plain = is_fay_herriot(self.effects, self.table.direct.shape[1])
-        return {Capability.LIKELIHOOD, *[Capability.ONE_VARIANCE] * plain}
+        cells = self.table.direct.shape[1]
+        held = {
+            Capability.LIKELIHOOD: True,
+            Capability.ONE_VARIANCE: is_fay_herriot(self.effects, cells),
+            Capability.ONE_ESTIMATE: cells == 1,
+            Capability.INDEPENDENT_AREAS: self.related is None,
+        }
+        return {capability for capability, is_held in held.items() if is_held}
 
     def require(self, capability: Capability, what: str) -> None:
         if capability not in self.capabilities:
@@ -95,6 +107,8 @@ class Specification:
         """Roughly the engine's, without building it. It is the same throughout a size class."""
         areas, cells, columns = self.table.covariates.shape
         areas, columns = area_class(areas), column_class(columns, areas * cells)
+        if self.related is not None:
+            return areas * cells * 3 * (cells + columns) + self.related.work
         return areas * cells * (1 if cells == 1 else 3 * (cells + columns))
 
     @property
@@ -139,11 +153,12 @@ class Specification:
         )
         offset = None if table.offset is None else self.padded(table.offset)
         areas = len(direct) if self.is_padded else None
-        return self.effects, data, offset, self.padded_noise(self.noise), areas
+        relations = self.related and self.related.arrays(self.sizes[0], exact=not self.is_padded)
+        return self.effects, data, offset, self.padded_noise(self.noise), areas, relations
 
     @property
     def scalar_engine(self) -> Engine:
-        """With `Capability.ONE_VARIANCE`: the engine with one cell an area."""
+        """With `Capability.ONE_ESTIMATE`: the engine with one cell an area."""
         return self.engine
 
     @property
@@ -187,11 +202,14 @@ class Specification:
             "Formula": table.formula,
             **({} if table.transform is None else {"Scale": table.transform.name}),
             **sizes,
+            **({} if self.related is None else self.related.facts()),
             "Rows": ", ".join(counts),
         }
 
     def require_valid(self, theta: np.ndarray) -> None:
         """Refuse estimates at which the covariance function misbehaves. Named models never do."""
+        if self.related is not None:
+            self.related.require_valid(self.effects, theta)
 
     def extrapolation_notes(self, wide: np.ndarray) -> list[str]:
         """What predictions assume beyond the data. `wide` marks the cells with a huge MSE."""

@@ -1,11 +1,16 @@
 """Random draws that every model shares."""
 
+from collections.abc import Callable
+
 import jax
 from jax import Array
 
 from jaxsae.core._compile import stored
 from jaxsae.core._data import CovariateNoise
 from jaxsae.core._linalg import square_root
+
+# Independent draws of the given shape, with mean 0 and variance 1.
+Sampler = Callable[[Array, tuple[int, ...]], Array]
 
 
 def draw_normal(key: Array, roots: Array) -> Array:

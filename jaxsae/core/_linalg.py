@@ -11,6 +11,7 @@ from jax import Array, lax
 
 _JACOBI_MAX_SWEEPS = 12
 _RANK_TOLERANCE = 1e-11
+PANEL = 16  # pivots at once, in a large matrix
 
 
 def diagonal(matrices: Array) -> Array:
@@ -65,12 +66,30 @@ def _sweep(matrices: Array) -> tuple[Array, Array]:
     return 2 * identity - swept, pivots
 
 
+def _sweep_panels(matrix: Array) -> tuple[Array, Array]:
+    """The same for one large matrix, by matrix products; with its log determinant."""
+    identity = jnp.eye(len(matrix))
+
+    def step(swept: Array, start: Array) -> tuple[Array, Array]:
+        rows = lax.dynamic_slice_in_dim(swept, start, PANEL)
+        inverse, logdet = invert(lax.dynamic_slice_in_dim(rows, start, PANEL, 1))
+        rows -= lax.dynamic_slice_in_dim(identity, start, PANEL)
+        return swept - rows.T @ (inverse @ rows), logdet
+
+    swept, logdets = lax.scan(step, matrix, jnp.arange(0, len(matrix), PANEL))
+    return 2 * identity - swept, logdets.sum()
+
+
 @jax.custom_jvp
 def invert(matrices: Array) -> tuple[Array, Array]:
     """Inverses and log determinants of (..., n, n) matrices; NaN unless positive definite."""
     size = matrices.shape[-1]
     if size == 1:
         return 1 / matrices, jnp.log(matrices[..., 0, 0])
+    if matrices.ndim == 2 and size > 2 * PANEL and size % PANEL == 0:
+        scales = outer(lax.rsqrt(diagonal(matrices)))
+        inverse, logdet = _sweep_panels(matrices * scales)
+        return (inverse + inverse.T) * scales / 2, logdet + jnp.log(diagonal(matrices)).sum()
     stack = jnp.moveaxis(matrices.reshape(-1, size, size), 0, -1)
     entries = diagonal(matrices).reshape(-1, size).T
     scale = lax.rsqrt(entries)
@@ -87,6 +106,28 @@ def _invert_jvp(
     inverse, logdet = invert(*primals)
     (change,) = tangents
     return (inverse, logdet), (-inverse @ change @ inverse, (inverse * change).sum((-2, -1)))
+
+
+@jax.custom_jvp
+def invert_unpivoted(matrix: Array) -> tuple[Array, Array]:
+    """`invert` for one unsymmetric matrix whose leading minors are positive."""
+    identity, scales = jnp.eye(len(matrix)), jnp.abs(diagonal(matrix))
+
+    def step(swept: Array, k: Array) -> tuple[Array, Array]:
+        row, column = swept[k] - identity[k], swept[:, k] - identity[k]
+        return swept - jnp.outer(column, row / swept[k, k]), swept[k, k]
+
+    swept, pivots = lax.scan(step, matrix / scales[None], jnp.arange(len(matrix)))
+    return (2 * identity - swept) / scales[:, None], jnp.log(pivots * scales).sum()
+
+
+@invert_unpivoted.defjvp
+def _unpivoted_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    inverse, logdet = invert_unpivoted(*primals)
+    moved = inverse @ tangents[0]
+    return (inverse, logdet), (-moved @ inverse, jnp.trace(moved))
 
 
 def square_root(matrices: Array) -> Array:

@@ -10,6 +10,9 @@ from jaxsae.core._data import AreaData, as_blocks
 from jaxsae.core._effects.effects import Effects
 from jaxsae.core._effects.space import Space, search_space
 from jaxsae.core._linalg import diagonal, diagonal_matrix, orthonormaliser, outer
+from jaxsae.core._relations import Relations
+from jaxsae.core._solvers.blocks import BlockSolver
+from jaxsae.core._solvers.related import related_solver
 from jaxsae.core._solvers.shortcuts import choose_solver
 from jaxsae.core._solvers.solver import Solver
 
@@ -94,7 +97,11 @@ class Problem:
 
 
 def conditioned(
-    effects: Effects, data: AreaData, offset: Array | None, areas: Array | None = None
+    effects: Effects,
+    data: AreaData,
+    offset: Array | None,
+    areas: Array | None = None,
+    relations: Relations | None = None,
 ) -> dict[str, Any]:
     """The fields of a `Problem`."""
     direct, covariates, sampling, times = as_blocks(data)
@@ -120,8 +127,12 @@ def conditioned(
     correlated = jnp.ndim(data.sampling) == 3
     if correlated:
         nugget += _SINGULARITY_GUARD * variances
-    kind = choose_solver(effects, covariates.shape, correlated=correlated)
-    solver = kind(effects, times, observed * 1.0, covariates, sampling, nugget)
+    blocks = effects, times, observed * 1.0, covariates, sampling, nugget
+    solver: Solver = (
+        choose_solver(effects, covariates.shape, correlated=correlated)(*blocks)
+        if relations is None
+        else related_solver(BlockSolver(*blocks), relations)
+    )
     smallest = jnp.min(variances, axis=0, where=observed, initial=jnp.inf)
     small = jnp.clip(smallest, 1e-3 * typical, typical)
     space = search_space(

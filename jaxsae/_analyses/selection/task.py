@@ -142,7 +142,7 @@ class Task:
 
     def _search(self, model: Specification, datasets: list[Dataset], objection: Any) -> Search:
         if self.criterion.startswith("crv"):
-            model.require(Capability.ONE_VARIANCE, "Cross-validation")
+            model.require(Capability.ONE_ESTIMATE, "Cross-validation")
         if self.criterion.startswith("waic") and model.table.sampling.ndim == 3:
             raise InputError('With correlated sampling errors, use criterion="caic".')
         widths = [

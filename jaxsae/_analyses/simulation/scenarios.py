@@ -19,9 +19,9 @@ from jaxsae._results.fitted import Fitted
 from jaxsae._results.specification import Specification
 from jaxsae._tables import name_labels, require_choice
 from jaxsae._tables.messages import as_list, is_number
+from jaxsae.core._draws import Sampler
 from jaxsae.core._effects.effects import kinds_of, labels
 from jaxsae.core._effects.kinds import Bounded
-from jaxsae.core._engines.engine import Sampler
 
 
 def _student(key: Array, shape: tuple[int, ...], areas: Any) -> Array:

@@ -33,7 +33,7 @@ from jaxsae._results.summary import Summary, summarise
 from jaxsae._tables import Subject, read_subject, require_seed
 from jaxsae._tables.messages import as_list, require_level
 from jaxsae._waiting import announced
-from jaxsae.core._engines.engine import Sampler
+from jaxsae.core._draws import Sampler
 from jaxsae.core._search.identification import has_conventions
 
 TABLES = ("parameters", "areas", "mse", "intervals", "overall")

@@ -19,9 +19,9 @@ from jaxsae._results.specification import built_engine
 from jaxsae._tables import Subject
 from jaxsae.core._compile import compiled
 from jaxsae.core._data import CovariateNoise
-from jaxsae.core._draws import draw_design_error
+from jaxsae.core._draws import Sampler, draw_design_error
 from jaxsae.core._effects.effects import reported
-from jaxsae.core._engines.engine import Engine, Sampler
+from jaxsae.core._engines.engine import Engine
 from jaxsae.core._padding import padded
 from jaxsae.core._targets import Target
 

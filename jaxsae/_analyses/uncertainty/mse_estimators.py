@@ -42,6 +42,10 @@ def _jiang_lahiri_wan(world: World, resamples: Resamples) -> Array:
     return jnp.where(resamples["jackknife"].failures == 0, estimate, jnp.nan)
 
 
+def _singh_shukla_kundu(world: World, resamples: Resamples) -> Array:
+    return corrected(jnp, world.sample.analytic_mse.total, world.sample.curvature_bias)
+
+
 def _pivot_interval(world: World, resamples: Resamples, level: Array) -> tuple[Array, Array]:
     tails = jnp.array([0.5 - level / 2, 0.5 + level / 2])
     pivots = resamples["bootstrap"].kept["pivot"]
@@ -63,6 +67,7 @@ class _Formula(NamedTuple):
 MSE_ESTIMATORS = {
     "naive": _Formula(lambda world, _: world.sample.naive_mse),
     "analytic": _Formula(lambda world, _: world.sample.analytic_mse.total, only_with="analytic"),
+    "singh": _Formula(_singh_shukla_kundu, only_with="analytic"),
     "bootstrap": _Formula(_bootstrap, "excess"),
     "corrected_bootstrap": _Formula(_butar_lahiri, "bias"),
     "double_bootstrap": _Formula(_hall_maiti, "inner"),

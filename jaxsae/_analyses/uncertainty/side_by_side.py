@@ -88,9 +88,9 @@ def uncertainty(
 
     Args:
         fit: A fitted model. Intervals have its `level`.
-        mse: Any of "naive", "analytic", "bootstrap", "corrected_bootstrap", "double_bootstrap",
-            "jackknife" and "posterior", and your own JAX functions of (sample, key). By default
-            the fit's own.
+        mse: Any of "naive", "analytic", "singh", "bootstrap", "corrected_bootstrap",
+            "double_bootstrap", "jackknife" and "posterior", and your own JAX functions of
+            (sample, key). By default the fit's own.
         intervals: Any of "normal" (one for each MSE), "bootstrap" and "credible".
         bootstrap_replicates: How many replicates the bootstrap estimators share.
         inner_replicates: How many the double bootstrap nests in each of them.

@@ -1,10 +1,10 @@
 """The one interface between a model and everything that is done with it."""
 
-from collections.abc import Callable
 from typing import Any, Protocol, Self
 
 from jax import Array
 
+from jaxsae.core._draws import Sampler
 from jaxsae.core._effects.effects import Effects
 from jaxsae.core._effects.space import Space
 from jaxsae.core._likelihood import Flag, Regression
@@ -12,9 +12,6 @@ from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.starts import Estimate, Hint
 from jaxsae.core._solvers.solver import MSE, ParameterError, Residuals
 from jaxsae.core._targets import Target
-
-# Independent draws of the given shape, with mean 0 and variance 1.
-Sampler = Callable[[Array, tuple[int, ...]], Array]
 
 
 class Engine(Protocol):
@@ -124,6 +121,9 @@ class Engine(Protocol):
     def parameter_error(self, estimator: Estimator, theta: Array) -> ParameterError: ...
 
     def second_order(self, theta: Array, error: ParameterError, target: Target) -> MSE: ...
+
+    def curvature_bias(self, theta: Array, error: ParameterError, target: Target) -> Array:
+        """g4: what the estimate of g1 gains because G is not linear in theta."""
 
     def g3_limit(self, theta: Array) -> Array: ...
 

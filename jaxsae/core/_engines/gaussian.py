@@ -10,16 +10,15 @@ from jax import Array
 from jaxsae._errors import InputError
 from jaxsae.core._compile import stored
 from jaxsae.core._data import AreaData
-from jaxsae.core._draws import draw_normal
+from jaxsae.core._draws import Sampler, draw_normal
 from jaxsae.core._effects.effects import Effects
-from jaxsae.core._engines.engine import Sampler
 from jaxsae.core._likelihood import Flag, Regression, Terms, log_likelihood, regress, terms_at
 from jaxsae.core._linalg import square_root
 from jaxsae.core._problem import Problem, conditioned
 from jaxsae.core._search import identification, starts
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.starts import Estimate, Hint
-from jaxsae.core._solvers.solver import MSE, Factored, ParameterError, Residuals
+from jaxsae.core._solvers.solver import MSE, Factored, ParameterError, Residuals, along_each
 from jaxsae.core._targets import CELLS, Target
 
 
@@ -84,6 +83,17 @@ class Gaussian(Problem):
         Q, theta = self.regression(theta).covariance, identification.for_errors(self, theta)
         return self.solver.second_order(theta, error, self.covariates, Q, target)
 
+    def curvature_bias(self, theta: Array, error: ParameterError, target: Target) -> Array:
+        theta = identification.for_errors(self, theta)
+        straight = self.solver.along(theta)
+
+        def gap(step: Array) -> Array:
+            return self.factor(theta + step).known_error(target) - straight(step).known_error(
+                target
+            )
+
+        return along_each(gap, square_root(error.covariance))[2] / 2
+
     def g3_limit(self, theta: Array) -> Array:
         return self.solver.g3_limit(theta, CELLS)
 
@@ -92,20 +102,22 @@ class Gaussian(Problem):
         return V.roots(), jnp.maximum(V.known_error(target), 0)
 
     def redraw(self, theta: Array, shared: Any, key: Array, *, centred: bool) -> tuple[Self, Array]:
-        departure = draw_normal(key, shared[0])
+        departure = self.solver.draw_departure(shared[0], key)
         mean = 0 if centred else self.synthetic(theta)
         best = mean + self.solver.at(theta).effects_given(departure * self.observed)
         return self.with_response(mean + departure), best
 
     def draw(self, shared: Any, mean: Array, sampler: Sampler, key: Array) -> tuple[Array, Array]:
+        def checked(key: Array, shape: tuple[int, ...]) -> Array:
+            if (standard := jnp.asarray(sampler(key, shape))).shape != shape:
+                raise InputError(
+                    f"The sampler of effects was asked for shape {shape} and returned "
+                    f"{standard.shape}."
+                )
+            return standard
+
         effect_key, error_key = jax.random.split(key)
-        standard = jnp.asarray(sampler(effect_key, mean.shape))
-        if standard.shape != mean.shape:
-            raise InputError(
-                f"The sampler of effects was asked for shape {mean.shape} and returned "
-                f"{standard.shape}."
-            )
-        truth = stored(mean + self.solver.coloured(shared[1], standard))
+        truth = stored(mean + self.solver.draw_effects(shared[1], checked, effect_key))
         return truth, truth + draw_normal(error_key, shared[2])
 
     def truth(self, variances: Array, coefficients: Array | None) -> Array:
@@ -119,7 +131,7 @@ class Gaussian(Problem):
         mean, covariance, _ = self.regression(theta)
         coefficients = mean + square_root(covariance) @ jax.random.normal(keys[0], mean.shape)
         # Matheron's rule: a prior draw, moved by the prediction from what it fails to explain.
-        effects = self.solver.coloured(effect_root, jax.random.normal(keys[1], self.y.shape))
+        effects = self.solver.draw_effects(effect_root, jax.random.normal, keys[1])
         rest = self.with_response(self.y - effects - draw_normal(keys[2], error_roots))
         return self.basis @ (self.rough + coefficients), effects + rest.predict(theta, coefficients)
 

@@ -20,6 +20,7 @@ from jaxsae.core._engines.gaussian import Gaussian
 from jaxsae.core._likelihood import Flag, Regression, Terms, log_likelihood
 from jaxsae.core._linalg import diagonal, diagonal_matrix, invert
 from jaxsae.core._problem import conditioned
+from jaxsae.core._relations import Relations
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.newton import Status, minimise
 from jaxsae.core._search.rescue import rescue
@@ -146,7 +147,8 @@ def build_engine(
     offset: Array | None,
     noise: CovariateNoise | None,
     areas: Array | None = None,
+    relations: Relations | None = None,
 ) -> Engine:
     """If the arrays are padded, the first `areas` are real."""
-    fields = conditioned(effects, data, offset, areas)
+    fields = conditioned(effects, data, offset, areas, relations)
     return Gaussian(**fields) if noise is None else MeasurementError(**fields, noise=noise)

@@ -123,6 +123,8 @@ def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> tuple
     weak: int | Array
     if replicate:
         sharp, weak, flat = (1, 1, 1) if _is_linear(problem) else (1, 3, 12)
+    elif problem.solver.is_costly:
+        sharp, weak, flat = 1, 4, 12
     else:
         sharp, weak, flat = 4, affordable, available
     curvature = _weakest_curvature(best, problem.space.bounds)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxsae.core._likelihood import Terms, regress
 from jaxsae.core._linalg import square_root
 from jaxsae.core._problem import Problem
+from jaxsae.core._solvers.shortcuts import ScalarSolver
 
 _MAX_ENTRIES = 20_000_000
 
@@ -30,7 +31,10 @@ class Tabulated(NamedTuple):
 
 def tabulate(problem: Problem, thetas: Array) -> Tabulated | None:
     """The profile at `thetas`, or None where it does not apply or would not fit in memory."""
-    if problem.y.shape[1] > 1 or problem.covariates.size * len(thetas) > _MAX_ENTRIES:
+    if (
+        not isinstance(problem.solver, ScalarSolver)
+        or problem.covariates.size * len(thetas) > _MAX_ENTRIES
+    ):
         return None
 
     def at(theta: Array) -> Tabulated:

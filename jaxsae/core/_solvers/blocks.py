@@ -12,16 +12,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsae.core._compile import stored
+from jaxsae.core._draws import Sampler, draw_normal
 from jaxsae.core._effects.effects import Effects, covariance_at
 from jaxsae.core._linalg import diagonal, diagonal_matrix, invert, outer, row_sums, square_root
 from jaxsae.core._solvers.block_derivatives import summed_logdet, weighted_products
-from jaxsae.core._solvers.solver import MSE, Moments, ParameterError, Residuals
+from jaxsae.core._solvers.solver import MSE, Moments, ParameterError, Residuals, is_free
 from jaxsae.core._targets import CELLS, Target, combine
 
 # The column products take (p + 1) / 2 times the memory of the design matrix.
 MAX_SHARED_PRODUCT_COLUMNS = 10
-# A cell whose P is this small a share of its V^-1 is fitted exactly by the coefficients.
-_FULL_LEVERAGE = 1e-9
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +34,7 @@ class BlockSolver:
     design: Array  # zero where unobserved
     sampling: Array  # (m, T, T), zero where unobserved
     nugget: Array
+    is_costly = False
 
     @property
     def sampling_variances(self) -> Array:
@@ -78,7 +78,7 @@ class BlockSolver:
         total = g1 + g2 + 2 * g3
         if error.bias is not None:
             # The weights minimise g1, so it changes by S dG S' alone.
-            unbiased = total - jnp.clip(_sandwich(S, slopes @ error.bias), -limit, limit)
+            unbiased = total - jnp.clip(sandwich(S, slopes @ error.bias), -limit, limit)
             total = jnp.where(unbiased > 0, unbiased, total)
         parts = MSE(*map(target.added_up, (total, g1, g2, g3)))
         if target.groups is not None:  # areas share the error of the coefficients
@@ -88,21 +88,13 @@ class BlockSolver:
         return MSE(*(jnp.where(part < 0, 0, part) for part in parts))
 
     def g3_limit(self, theta: Array, target: Target) -> Array:
-        """g3 is linear in the error of theta. For a cell without an estimate, the predictor can be
-        steep where the likelihood is flat, and g3 then exceeds all that the effect can vary by."""
-        V, observed, counts = self.at(theta), self.observed, self.observed.sum(0)
-        if len(counts) == 1:
-            return jnp.array(jnp.inf)
-        totals = (V.variances() * observed).sum(0)
-        mean = jnp.where(counts > 0, totals / jnp.maximum(counts, 1), totals.sum() / counts.sum())
-        # Room for an ordinary g3, which is positive even where the effects have no variance.
-        deviations = jnp.sqrt(diagonal(V.G) / 2 + mean * 2 * len(theta) / observed.any(1).sum())
-        sizes = None if target.weights is None else jnp.abs(target.weights)
-        limit = combine(jnp.broadcast_to(deviations, observed.shape), sizes) ** 2
-        return jnp.where(combine(1 - observed, sizes) > 0, limit, jnp.inf)
+        return unobserved_limit(self, diagonal(self.fingerprint(theta))[None], len(theta), target)
 
-    def coloured(self, root: Array, standard: Array) -> Array:
-        return combine(standard, root)
+    def draw_effects(self, root: Array, sampler: Sampler, key: Array) -> Array:
+        return combine(sampler(key, self.observed.shape), root)
+
+    def draw_departure(self, root: Array, key: Array) -> Array:
+        return draw_normal(key, root)
 
     def sampling_times(self, weights: Array) -> Array:
         return combine(weights, self.sampling)
@@ -124,15 +116,19 @@ class BlockSolver:
         padding = diagonal_matrix(self.nugget + (1 - self.observed))
         return jnp.broadcast_to(G, padding.shape) * outer(self.observed) + (self.sampling + padding)
 
+    def inverted(self, G: Array) -> tuple[Array, Array]:
+        inverse, logdets = invert(self.total(G))
+        return inverse * outer(self.observed), logdets
+
     def inverse(self, G: Array) -> Array:
-        return invert(self.total(G))[0] * outer(self.observed)
+        return self.inverted(G)[0]
 
     def solve(self, G: Array, y: Array) -> Array:
         return jnp.einsum("ist,it->is", self.inverse(G), y)
 
     def products(self, G: Array, y: Array) -> Moments:
-        inverse, logdets = invert(self.total(G))
-        inverse = stored(jnp.moveaxis(inverse * outer(self.observed), 0, -1))
+        inverse, logdets = self.inverted(G)
+        inverse = stored(jnp.moveaxis(inverse, 0, -1))
         fixed_part = jnp.moveaxis(self.total(jnp.zeros_like(G)), 0, -1)
         logdet = summed_logdet(G, fixed_part, inverse, lax.stop_gradient(logdets.sum()))
         return split(logdet, weighted_products(G, fixed_part, inverse, stored(self.columns(y))))
@@ -140,6 +136,24 @@ class BlockSolver:
     def columns(self, y: Array) -> Array:
         """X and y side by side, (T, p + 1, m)."""
         return jnp.concatenate([self.design, y[..., None]], axis=-1).transpose(1, 2, 0)
+
+
+def unobserved_limit(solver: BlockSolver, effects: Array, parameters: int, target: Target) -> Array:
+    """g3 is linear in the error of theta. For a cell without an estimate, the predictor can be
+    steep where the likelihood is flat, and g3 then exceeds all that the effect can vary by.
+
+    `effects` are their variances, (m, T) or (1, T).
+    """
+    observed, counts = solver.observed, solver.observed.sum(0)
+    if len(counts) == 1:
+        return jnp.array(jnp.inf)
+    totals = ((effects + solver.sampling_variances) * observed).sum(0)
+    mean = jnp.where(counts > 0, totals / jnp.maximum(counts, 1), totals.sum() / counts.sum())
+    # Room for an ordinary g3, which is positive even where the effects have no variance.
+    deviations = jnp.sqrt(effects / 2 + mean[None] * 2 * parameters / observed.any(1).sum())
+    sizes = None if target.weights is None else jnp.abs(target.weights)
+    limit = combine(jnp.broadcast_to(deviations, observed.shape), sizes) ** 2
+    return jnp.where(combine(1 - observed, sizes) > 0, limit, jnp.inf)
 
 
 def split(logdet: Array, products: Array) -> Moments:
@@ -180,25 +194,25 @@ class BlockFactor(NamedTuple):
     def g1(self, S: Array, target: Target) -> Array:
         """The variance of S u - (I - S) e: a sum of two terms that cannot be negative."""
         own = _stacked(jnp.eye(S.shape[-1]) if target.weights is None else target.weights)
-        return _sandwich(S, self.G) + _sandwich(own - S, self.solver.sampling)
+        return sandwich(S, self.G) + sandwich(own - S, self.solver.sampling)
 
     def known_error(self, target: Target) -> Array:
         return target.added_up(self.g1(self.synthetic(target), target))
 
     def coefficient_error(self, X: Array, Q: Array, target: Target) -> Array:
         S = self.synthetic(target)
-        return _g2(S, X, Q) if target.groups is None else _sandwich(target.added_up(S @ X), Q)
+        return _g2(S, X, Q) if target.groups is None else sandwich(target.added_up(S @ X), Q)
 
     def lost_variance(self, X: Array, Q: Array) -> Array:
         own = X - self.synthetic(CELLS) @ X
-        return self.known_error(CELLS) - _sandwich(X, Q) + _sandwich(own, Q)
+        return self.known_error(CELLS) - sandwich(X, Q) + sandwich(own, Q)
 
     def residuals(self, y: Array, Q: Array) -> Residuals:
         inverse, X = self.solver.inverse(self.G), self.solver.design
         solved, scores = inverse @ X, self.solve(y)
         spread = _times(solved, Q)
         P = inverse - (spread[:, :, None] * solved[:, None]).sum(-1)
-        free = diagonal(P) > _FULL_LEVERAGE * diagonal(inverse)
+        free = is_free(diagonal(P), diagonal(inverse))
         effects = combine(scores, self.G), (_times(P, self.G) * _stacked(self.G)).sum(1)
         shrinkage = diagonal(self.synthetic(CELLS, inverse))
         return Residuals(
@@ -223,7 +237,7 @@ def _times(rows: Array, matrices: Array) -> Array:
     return jnp.tensordot(rows, matrices, 1) if matrices.ndim == 2 else rows @ matrices
 
 
-def _sandwich(rows: Array, middle: Array) -> Array:
+def sandwich(rows: Array, middle: Array) -> Array:
     """The diagonal of rows @ middle @ rows'."""
     return row_sums(_times(rows, middle) * rows)
 
@@ -232,7 +246,7 @@ def _g2(S: Array, X: Array, Q: Array) -> Array:
     if S.shape[-1] == 1 and len(Q) <= MAX_SHARED_PRODUCT_COLUMNS:
         # x'Qx of all replicates as one matrix product.
         return S[..., 0] ** 2 * (outer(X).reshape(len(X), -1) @ Q.ravel())[:, None]
-    return _sandwich(S @ X, Q)
+    return sandwich(S @ X, Q)
 
 
 def _g3(S: Array, inverse: Array, slopes: Array, covariance: Array) -> Array:

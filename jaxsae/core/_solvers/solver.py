@@ -5,11 +5,17 @@ that have no estimate, and S = I - G V^-1 is the weight that a prediction gives 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxsae.core._draws import Sampler
 from jaxsae.core._targets import Target
+
+# A cell whose P is this small a share of its V^-1 is fitted exactly by the coefficients.
+_FULL_LEVERAGE = 1e-9
 
 
 class Moments(NamedTuple):
@@ -58,6 +64,24 @@ class Residuals(NamedTuple):
     free: Array  # observed, and not fitted exactly
 
 
+def is_free(variances: Array, precision: Array) -> Array:
+    return variances > _FULL_LEVERAGE * precision
+
+
+def along_each(function: Callable[[Array], Array], steps: Array) -> tuple[Array, Array, Array]:
+    """At zero: the value, its slope along each column of `steps`, and the sum of the curvatures."""
+
+    def along(step: Array) -> tuple[Array, Array, Array]:
+        def sloped(at: Array) -> tuple[Array, Array]:
+            return jax.jvp(function, (at,), (step,))
+
+        (value, slope), (_, curvature) = jax.jvp(sloped, (jnp.zeros(len(step)),), (step,))
+        return value, slope, curvature
+
+    values, slopes, curvatures = jax.vmap(along, 1)(steps)
+    return values[0], slopes, curvatures.sum(0)
+
+
 class Factored(Protocol):
     """V at one theta. X is the design of every cell, and Q the coefficients' covariance."""
 
@@ -87,8 +111,8 @@ class Factored(Protocol):
     def is_valid(self) -> Array:
         """Whether G is positive semi-definite."""
 
-    def roots(self) -> tuple[Array, Array, Array]:
-        """Square roots of V, G and R, for `Solver.coloured` and `draw_normal`."""
+    def roots(self) -> tuple[Any, Any, Array]:
+        """Square roots of V, G and R, for `draw_departure`, `draw_effects` and `draw_normal`."""
 
 
 class Solver(Protocol):
@@ -113,6 +137,10 @@ class Solver(Protocol):
     def footprint(self) -> int:
         """Roughly the floats that one refit works on, in units of a scalar area's."""
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether a search can afford only a few starts."""
+
     def at(self, theta: Array, added: Array | None = None) -> Factored:
         """With `added`, each cell's effect has that much more variance."""
 
@@ -135,8 +163,11 @@ class Solver(Protocol):
     def resolution(self, theta: Array) -> Array:
         """For each of those: zero if the likelihood ignores it, and else one over its scale."""
 
-    def coloured(self, root: Array, standard: Array) -> Array:
-        """Effects with covariance G, from its root and independent standard values."""
+    def draw_effects(self, root: Any, sampler: Sampler, key: Array) -> Array:
+        """With covariance G."""
+
+    def draw_departure(self, root: Any, key: Array) -> Array:
+        """Normal, with covariance V."""
 
     def sampling_times(self, weights: Array) -> Array:
         """R w."""

@@ -1,0 +1,205 @@
+"""A model's neighbours and regions: what they add to its effects, its arrays and its file."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsae._errors import InputError
+from jaxsae._tables import AreaTable
+from jaxsae.core._compile import compiled
+from jaxsae.core._effects.effects import Effects, unpack
+from jaxsae.core._effects.related_effects import SPATIAL, Spatial, related
+from jaxsae.core._padding import column_class, padded
+from jaxsae.core._relations import Band, Network, Relations, narrow_band, network_of
+from jaxsae.core._solvers.banded import eliminate
+from jaxsae.core._solvers.shared import precision_of
+
+_TITLES = {"leroux": "Leroux", "sar": "SAR", "bym2": "BYM2"}
+_OWN = "own"
+# What a fit with its MSE holds at once, in arrays of areas by the width of the band or the columns.
+_BAND_ARRAYS, _COLUMN_ARRAYS = 90, 60
+
+
+def _memory() -> float:
+    """The bytes that this process may use, if the system tells."""
+    limits = [np.inf]
+    with suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
+
+@compiled(static=1, once=True)
+def _precision_at(
+    spatial: Spatial, values: dict[str, Array], network: Network
+) -> tuple[Array, Array]:
+    entries = jnp.asarray(spatial.precision(values, network.graph), float)
+    if entries.shape != network.graph.identity.shape:
+        raise InputError(
+            "The precision function must combine the graph's matrices entry by entry, and return "
+            f"one like them; it returned shape {entries.shape}."
+        )
+    # Rounding can leave a singular matrix a last pivot above zero, so ask for a little more.
+    lowered = entries * (1 - 1e-10 * network.graph.identity)
+    return entries, eliminate(precision_of(network, lowered)).logdet
+
+
+@dataclass(frozen=True, eq=False)
+class RelatedAreas:
+    """`edges` are the rows, columns and weights of a symmetric pattern over the table's areas."""
+
+    areas: int
+    spatial: str | Spatial | None
+    edges: tuple[np.ndarray, ...] | None
+    region: str | None
+    region_of_area: np.ndarray | None
+    notes: tuple[str, ...]
+
+    @property
+    def _precision(self) -> Spatial | None:
+        return SPATIAL[self.spatial] if isinstance(self.spatial, str) else self.spatial
+
+    @property
+    def title(self) -> str:
+        graph = _TITLES.get(self.spatial, "spatial") if isinstance(self.spatial, str) else "spatial"
+        kinds = [graph] * (self.edges is not None) + ["regional"] * (self.region is not None)
+        return f"{' and '.join(kinds)} effects"
+
+    @property
+    def _regions(self) -> int:
+        return 0 if self.region_of_area is None else int(self.region_of_area.max()) + 1
+
+    def facts(self) -> dict[str, str]:
+        facts = {} if self.region is None else {"Regions": f"{self._regions:,}, by {self.region}"}
+        if self.edges is not None:
+            islands = self.areas - len(np.unique(self.edges[0]))
+            facts["Neighbours"] = f"{len(self.edges[0]) // 2:,} pairs, {islands:,} without any"
+        return facts
+
+    def effects(self, base: Effects, table: AreaTable) -> Effects:
+        outcomes = 1 if table.outcomes is None else len(table.outcomes)
+        effects = related(base, self._precision, regional=bool(self.region), outcomes=outcomes)
+        if self.network is not None and isinstance(self.spatial, Spatial):
+            for share in (0, 0.5, 1):
+                self._own_entries(self._within_ranges(share))
+        return effects
+
+    def _within_ranges(self, share: float) -> dict[str, float]:
+        intervals: Any = self._precision.parameters.items() if self._precision else ()
+        return {name: it.lower + share * (it.upper - it.lower) for name, it in intervals}
+
+    def _own_entries(self, values: dict[str, Any]) -> np.ndarray:
+        assert isinstance(self.spatial, Spatial)
+        values = {name: float(values[name]) for name in self.spatial.parameters}
+        try:
+            entries, logdet = _precision_at(self.spatial, values, self.network)
+        except InputError:
+            raise
+        except Exception as error:  # the function is the user's code, so it can raise anything
+            raise InputError(
+                f"The precision function failed with {type(error).__name__}: "
+                f"{str(error).partition(chr(10))[0]} It gets (parameters, graph), with parameters "
+                f"{list(values)}, and must use jax.numpy and no `if` on them."
+            ) from error
+        if not np.isfinite(logdet):
+            raise InputError(
+                f"The precision function is not positive definite at {values}. Correct it, or "
+                "narrow the intervals of its parameters."
+            )
+        return np.asarray(entries)
+
+    def require_valid(self, effects: Effects, theta: np.ndarray) -> None:
+        if isinstance(self.spatial, Spatial):
+            with jax.enable_x64(True):
+                self._own_entries(unpack(effects, np.asarray(theta)))  # type: ignore[arg-type]
+
+    @cached_property
+    def network(self) -> Network | None:
+        if self.edges is None:
+            return None
+        band = narrow_band(self.edges[0], self.edges[1], self.areas)
+        form = {"second_order": self.spatial == "sar", "centred": self.spatial == "bym2"}
+        self._require_room(band, **form)
+        return network_of(band, self.edges, **form)
+
+    def _require_room(self, band: Band, *, second_order: bool, centred: bool) -> None:
+        width = min(band.width * (1 + second_order), self.areas)
+        columns = self._regions + 2 * centred * int((np.bincount(band.components) > 1).sum())
+        needed = 8 * self.areas * (_BAND_ARRAYS * width + _COLUMN_ARRAYS * columns)
+        if needed > _memory():
+            raise InputError(
+                f"This model needs about {needed / 1e9:,.0f} GB of memory, and there are "
+                f"{_memory() / 1e9:,.0f}. In the best order found, neighbours among the "
+                f"{self.areas:,} areas lie up to {band.width:,} places apart, as when the graph "
+                "has long links or an area with very many neighbours. Remove those, use "
+                'spatial="leroux", which needs least, use region= alone, or fit parts of the '
+                "country separately."
+            )
+
+    @property
+    def work(self) -> int:
+        """What the graph adds to the footprint of a refit."""
+        count, size = (0, 0) if self.network is None else self.network.area_of_node.shape
+        return count * size**2 * (8 + size // 16)
+
+    def arrays(self, areas: int, *, exact: bool) -> Relations:
+        """For so many areas, added ones included."""
+        network = self.network
+        if network is not None:
+            beyond = network.area_of_node.size
+            network = network._replace(
+                node_of_area=padded(network.node_of_area, areas, fill=beyond)
+            )
+        if self.region_of_area is None:
+            return Relations(network, None, None)
+        count = self._regions if exact else column_class(self._regions, 0)
+        return Relations(network, padded(self.region_of_area, areas), np.arange(count))
+
+    def to_record(self) -> dict[str, Any]:
+        """A function cannot be stored, so its values stand in, to know it by."""
+        record = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        if isinstance(self.spatial, Spatial):
+            record |= {"spatial": _OWN, "own": self.signature()}
+        return record
+
+    def signature(self) -> dict[str, Any]:
+        assert isinstance(self.spatial, Spatial)
+        entries = self._own_entries(self._within_ranges(0.3))
+        return {
+            "parameters": str(self.spatial.parameters),
+            "entries": np.sort(entries[entries != 0]),
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], own: Any) -> "RelatedAreas":
+        saved = record.pop("own", None)
+        edges = record["edges"] and tuple(record["edges"])
+        record |= {"edges": edges, "notes": tuple(record["notes"])}
+        if saved is None:
+            return cls(**record)
+        if not isinstance(own, Spatial):
+            raise InputError(
+                "This fit has a precision function of your own, which no file holds. Pass its "
+                f"jaxsae.Spatial again as effects=, with the parameters {saved['parameters']}."
+            )
+        loaded = replace(cls(**record), spatial=own)
+        found = loaded.signature()
+        same = found["parameters"] == saved["parameters"] and len(found["entries"]) == len(
+            saved["entries"]
+        )
+        if not (same and np.allclose(found["entries"], saved["entries"], rtol=1e-7, atol=0)):
+            raise InputError(
+                "effects= is not the precision that this fit was saved with: its parameters, "
+                f"{saved['parameters']}, or its values differ."
+            )
+        return loaded
