@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import related
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from panels import series
@@ -36,6 +37,12 @@ MODELS = {
     "Dynamic": (3, {"time": "year", "rho": 0.6}),
     "Superordinate": (3, {"time": "year", "rho": 0.3}),
     "AreaModel": (3, {"time": "year", "effects": OWN}),
+    "FayHerriot(region=)": (1, {"region": "region"}),
+    "FayHerriot(neighbours=)": (1, {"neighbours": related.GRAPH}),
+}
+SHARED_EFFECTS = {
+    "region": 1.5 * related.SAME_REGION,
+    "neighbours": 1.5 * related.leroux(0.8, related.adjacency()),
 }
 QUICK = "FayHerriot", "YbarraLohr"
 CHANGE = {1: 1, 0: -1}
@@ -54,9 +61,15 @@ def case_of(name):
     periods, options = MODELS[name]
     rows = series(range(periods), 0.3, seed=1).sample(frac=1, random_state=0)
     rows = rows.assign(x_se=0.3, noise=np.cos(rows.index), people=1.0 + rows.index % 7)
+    for option in SHARED_EFFECTS.keys() & options:
+        shared = np.linalg.cholesky(SHARED_EFFECTS[option] + 1e-9 * np.eye(30))
+        rows["y"] += (shared @ np.random.default_rng(1).normal(size=30))[rows.index]
+        rows["region"] = related.REGION[rows.index]
     rows.loc[4, ["y", "se"]] = np.nan
     options = {"area": "area", "se": "se", **options}
-    return Case(name, rows, options, getattr(jaxsae, name)("y ~ x", rows, **options).fit())
+    return Case(
+        name, rows, options, getattr(jaxsae, name.partition("(")[0])("y ~ x", rows, **options).fit()
+    )
 
 
 @functools.cache
@@ -72,7 +85,7 @@ def study_of(name):
 @functools.cache
 def selection_of(name):
     case = case_of(name)
-    model = getattr(jaxsae, name)
+    model = type(case.fit.model)
     options = {"candidates": ["x"], "method": case.fit.method, **case.options}
     return jaxsae.select("y ~ 1", case.rows, model=model, **options)
 
@@ -122,6 +135,8 @@ def _(case):
     assert_allclose(means["estimate"], expected["estimate"].groupby(by_year).mean())
     # The areas' errors in the coefficients can cancel in a mean. Their other errors cannot.
     own = (expected["mse"] - expected.get("g2", 0)).groupby(by_year).mean()
+    if SHARED_EFFECTS.keys() & case.options:  # tests/test_related.py has their dense covariance
+        return
     assert (means["mse"] * 30 > own).all()
     assert (means["mse"] * 30 < 1.5 * expected["mse"].groupby(by_year).mean()).all()
 
@@ -174,7 +189,15 @@ def _(case):
 
     found, sampled = case.fit.crv(), case.rows.dropna()
     carried = 0.3 * case.fit.coefficients["estimate"]["x"] * ("covariate_se" in case.options)
-    variances = case.fit.variance_parameters["estimate"].item() + carried**2 + sampled["se"] ** 2
+    theta = case.fit.variance_parameters["estimate"].to_numpy()
+    G = theta[-1] * np.eye(30) + theta[0] * related.SAME_REGION * ("region" in case.options)
+    G = (
+        theta[0] * related.leroux(theta[1], related.adjacency())
+        if "neighbours" in case.options
+        else G
+    )
+    V = G[np.ix_(sampled.index, sampled.index)] + np.diag(carried**2 + sampled["se"] ** 2)
+    variances = 1 / np.diag(np.linalg.inv(V))
     errors = sampled["y"] - [left_out(row) for row in sampled.index]
     assert found == pytest.approx(np.average(errors**2, weights=1 / variances), rel=1e-5)
 
@@ -324,7 +347,7 @@ def test_every_model_analysis_and_plot_is_crossed():
         for name, it in members.items()
         if isinstance(it, type) and issubclass(it, jaxsae.Model)
     }
-    assert models == {"Model", *MODELS}
+    assert models == {"Model", *(it.partition("(")[0] for it in MODELS)}
     functions = {name for name, it in members.items() if callable(it) and name.islower()}
     of_no_model = {"direct", "discontinuity", "pool_variances", "plots.discontinuities"}
     of_no_model |= {"enable_compilation_cache", "read_table", "write_table", "load"}
@@ -340,7 +363,7 @@ def test_every_model_analysis_and_plot_is_crossed():
 def test_pair(model, analysis, tmp_path):
     check, case = CHECKS[analysis], case_of(model)
     given = (case, tmp_path)[: check.__code__.co_argcount]
-    if (model, analysis) not in refusals():
+    if (model.partition("(")[0], analysis) not in refusals():
         return check(*given)
     with pytest.raises(jaxsae.InputError, match="needs"):
         check(*given)

@@ -11,8 +11,9 @@ from jax import Array, lax
 
 from jaxsae._analyses.run_options import report_failures
 from jaxsae._batch import Execution, Job, Replicate, Tally, compile_ahead, effort_of, retried, run
-from jaxsae._errors import JaxsaeWarning
+from jaxsae._errors import InputError, JaxsaeWarning, warn
 from jaxsae._inference.refits import World
+from jaxsae._models.relating import read_related
 from jaxsae._results.figures import two_sided_p
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import FitOptions, Fitted
@@ -23,6 +24,7 @@ from jaxsae._tables.area_table import beside_keys
 from jaxsae._waiting import announced
 from jaxsae.core._compile import compiled
 from jaxsae.core._engines.engine import Engine
+from jaxsae.core._padding import area_class, padded
 
 # Each test sums the squares of some of the standardised features, by their places.
 _TESTS = {
@@ -32,6 +34,9 @@ _TESTS = {
     "variance_model": [0, 3],
     "linearity": [4],
 }
+_MORAN, _MORAN_LEVEL = 7, 0.05
+
+Pairs = tuple[Any, Any, Any]  # the two areas of each pair of neighbours, and which pairs are real
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +89,17 @@ def standardise(engine: Engine, theta: Array) -> Standardised:
     return Standardised(residual, effect, found.free, found.leverage, found.shrinkage)
 
 
-def _features(engine: Engine, theta: Array, fitted: Array) -> Array:
-    """Spread, skewness and tails of the residuals; their size against the sampling variance;
-    their curvature in the regression; and the skewness and tails of the effects."""
+def _morans_i(z: Array, free: Array, pairs: Pairs) -> Array:
+    """Over the pairs of neighbours with a residual in the same period and outcome."""
+    z = jnp.where(free, z - jnp.nan_to_num(z.mean(0, where=free))[None], 0)
+    first, second, real = pairs
+    counted = real[:, None] * free[first] * free[second]
+    return (counted * z[first] * z[second]).sum() / counted.sum() / (z**2).mean(where=free)
+
+
+def _features(engine: Engine, theta: Array, fitted: Array, pairs: Pairs | None) -> Array:
+    """Spread, skewness and tails of the residuals; their size against the sampling variance; their
+    curvature in the regression; the skewness and tails of the effects; and Moran's I."""
     z, effect, free, *_ = standardise(engine, theta)
 
     def centred(values: Array) -> Array:
@@ -97,24 +110,25 @@ def _features(engine: Engine, theta: Array, fitted: Array) -> Array:
         jnp.where(free, engine.variances(theta) + engine.nugget, 1)
     )
     terms = [z**2, z**3, z**4, z**2 * precision.round(9), z * curve, effect**3, effect**4]
-    return jnp.array([term.sum() for term in terms]) / free.sum()
+    means = jnp.array([term.sum() for term in terms]) / free.sum()
+    return means if pairs is None else jnp.append(means, _morans_i(z, free, pairs))
 
 
 @dataclass(frozen=True)
 class _Features:
     fallback: bool = False
 
-    def __call__(self, shared: tuple[World, Array], index: Array, key: Array) -> Replicate:
-        world, fitted = shared
+    def __call__(self, shared: tuple[World, Array, Any], index: Array, key: Array) -> Replicate:
+        world, fitted, pairs = shared
         replicate, _ = world.with_fallback(self.fallback).redraw(key)
-        features = _features(replicate.engine, replicate.theta, fitted)
+        features = _features(replicate.engine, replicate.theta, fitted, pairs)
         return Replicate(replicate.fit.ok, {}, {"features": features})
 
 
 @compiled(static=0, once=True)
-def _observed_features(engine: Engine, theta: Array) -> tuple[Array, Array]:
+def _observed_features(engine: Engine, theta: Array, pairs: Pairs | None) -> tuple[Array, Array]:
     fitted = engine.baseline + engine.synthetic(theta)
-    return _features(engine, theta, fitted), fitted
+    return _features(engine, theta, fitted, pairs), fitted
 
 
 @compiled(static=0, once=True)
@@ -130,16 +144,32 @@ def describe_rows(fitted: Fitted, weights: np.ndarray) -> tuple[Any, Any]:
     return fitted.spec.trimmed(found), variances
 
 
-def _calibration(fitted: Fitted, replicates: int, seed: int) -> tuple[Job, Any]:
+def _pairs(fitted: Fitted, neighbours: Any) -> Pairs | None:
+    """Of the graph that was given, or else the model's."""
+    table = fitted.table
+    related = fitted.spec.related if neighbours is None else read_related(table, neighbours, "sar")
+    if related is None or related.edges is None:
+        return None
+    first, second = related.edges[:2]
+    if not (~np.isnan(table.direct[first] + table.direct[second])).any():
+        raise InputError("Moran's I needs two neighbours that both have a direct estimate.")
+    first, second = first[first < second], second[first < second]
+    count = area_class(len(first))
+    return padded(first, count), padded(second, count), np.arange(count) < len(first)
+
+
+def _calibration(
+    fitted: Fitted, pairs: Pairs | None, replicates: int, seed: int
+) -> tuple[Job, Any]:
     """The bootstrap of the tests, already compiling; and the features of the data."""
     if fitted.support is not None:
         with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
             fitted = fit_specification(fitted.spec, FitOptions(fitted.spec.default_method))
     effort = effort_of(replicates, fitted.spec.footprint)
     fitted = fitted.for_effort(effort)
-    _observed_features.ahead(fitted.engine, fitted.theta)
-    world, (observed, regression) = fitted.world(), _observed_features(fitted.engine, fitted.theta)
-    job = retried(_Features(), (world, regression), 2 * world.sample.footprint, seed, effort)
+    _observed_features.ahead(*(given := (fitted.engine, fitted.theta, pairs)))
+    world, (observed, regression) = fitted.world(), _observed_features(*given)
+    job = retried(_Features(), (world, regression, pairs), 2 * world.sample.footprint, seed, effort)
     compile_ahead(job)
     return job, observed
 
@@ -153,8 +183,27 @@ def _tests(tally: Tally, observed: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
     squares = ((features - features.mean(0)) / np.where(varies, spread, np.inf)) ** 2
     sums = {name: squares[:, places].sum(1) for name, places in _TESTS.items()}
     rows = {name: (it[0], np.mean(it >= it[0])) for name, it in sums.items()}
+    if len(observed) > _MORAN:  # in one tail: neighbours= models areas that are alike
+        rows["morans_i"] = observed[_MORAN], np.mean(features[:, _MORAN] >= observed[_MORAN])
     table = pd.DataFrame.from_dict(rows, "index", columns=["statistic", "p_value"])
     return table.rename_axis("test"), notes
+
+
+def _spatial_notes(fitted: Fitted, tests: pd.DataFrame) -> tuple[str, ...]:
+    if not (p_value := tests["p_value"].get("morans_i", 1)) <= _MORAN_LEVEL:
+        return ()
+    related = fitted.spec.related
+    remedy = (
+        "Fit the model with neighbours=, or with region= where that is not offered."
+        if related is None or related.edges is None
+        else "The model's graph does not explain it. Try another spatial=, or add region=."
+    )
+    note = (
+        f"Neighbouring areas have similar residuals: Moran's I is "
+        f"{tests['statistic']['morans_i']:.2f}, with p = {p_value:.2g}. {remedy}"
+    )
+    warn(note)
+    return (note,)
 
 
 def _national(fitted: Fitted, weights: np.ndarray, variance: np.ndarray) -> pd.DataFrame:
@@ -183,6 +232,7 @@ def diagnose(
     fit: Fit,
     *,
     weights: Any = None,
+    neighbours: Any = None,
     replicates: int = 999,
     seed: int = 0,
     progress: bool | None = None,
@@ -194,6 +244,7 @@ def diagnose(
     Args:
         fit: A fitted model.
         weights: The column of population sizes for the national bias; equal by default.
+        neighbours: A graph for Moran's I of the residuals; by default the model's, if it has one.
         replicates: How many bootstrap replicates calibrate the tests.
         seed: Their seed.
         progress: Whether to show a progress bar; by default only on long interactive runs.
@@ -204,7 +255,7 @@ def diagnose(
     observed = ~np.isnan(table.direct)
     shares = table.cell_values(1 if weights is None else weights, "weights=", least=0) * observed
     shares /= np.where(shares.any(0), shares.sum(0), 1)
-    job, features = _calibration(fitted, replicates, require_seed(seed))
+    job, features = _calibration(fitted, _pairs(fitted, neighbours), replicates, require_seed(seed))
     found, variance = describe_rows(fitted, shares * fitted.scale.slopes)
     columns = {
         "residual": np.where(found.free, found.residual, np.nan),
@@ -215,4 +266,5 @@ def diagnose(
     gain = 1 - fit.estimates["cv"].to_numpy() / np.where(direct_cv > 0, direct_cv, np.nan)
     tally = run(job, replicates, "Tests", Execution(progress=progress))
     (tests, notes), national = _tests(tally, features), _national(fitted, shares, variance)
+    notes += _spatial_notes(fitted, tests)
     return Diagnostics(rows.assign(cv_gain=gain), tests, national, tally.failures, notes)

@@ -4,19 +4,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from jaxsae._analyses.back_transform_bias import warn_of_bias
 from jaxsae._errors import InputError, warn
+from jaxsae._inference.capabilities import Capability
 from jaxsae._results.figures import Figures, estimate_columns
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import Fitted
 from jaxsae._tables import AreaTable, name_labels, name_rows, require_choice
 from jaxsae._tables.area_table import beside_keys
-from jaxsae._tables.groups import read_groups, read_targets, totals_of
+from jaxsae._tables.groups import Groups, read_groups, read_targets, totals_of
 from jaxsae._tables.subject import direct_figures
 from jaxsae._waiting import announced
+from jaxsae.core._compile import compiled
+from jaxsae.core._engines.engine import Engine
+from jaxsae.core._targets import CELLS, Target
 
 _SUSPICIOUS_DISCREPANCY = 0.25
 
@@ -32,8 +39,8 @@ def aggregate(
 ) -> pd.DataFrame:
     """Add a fit's estimates up to regions or the nation, for each period and outcome.
 
-    The MSE includes the covariance between areas through the coefficients, and for a posterior
-    through the variance parameters too.
+    The MSE includes the covariance between areas through the coefficients and any shared effects,
+    and for a posterior through the variance parameters too.
 
     Args:
         fit: A fitted model.
@@ -96,9 +103,10 @@ def benchmark(
         by: The column that names the region; by default there is one total.
         mean: Scale each total's weights to sum to 1, for a target that is a mean or a rate.
         method: Spread the discrepancy in proportion to weight times MSE ("lagrange"), to the
-            estimates ("ratio"), or equally ("difference").
+            estimates ("ratio"), or equally ("difference"). For related areas, "lagrange" follows
+            each estimate's covariance with its total.
         mse: "added" adds the squared adjustment to the MSE. "reduced" takes the target as exact
-            information, and the areas' errors as independent.
+            information, and the errors of areas that are not related as independent.
     """
     fitted = fitted_of(fit, "benchmark")
     require_choice("method", method, ("lagrange", "ratio", "difference"))
@@ -106,7 +114,11 @@ def benchmark(
     table, estimate, error = fitted.table.as_given, fitted.scale.estimate, fitted.scale.mse
     groups = read_groups(table, weights, by, mean=mean)
     targets, before = read_targets(table, groups, target), groups.total(estimate)
-    direction = {"lagrange": groups.weights * error, "ratio": estimate, "difference": 1.0}[method]
+    independent = Capability.INDEPENDENT_AREAS in fitted.spec.capabilities
+    cross = 0.0 if independent else _covariance_with_others(fitted, groups)
+    direction = {"lagrange": groups.weights * error + cross, "ratio": estimate, "difference": 1.0}[
+        method
+    ]
     if (stuck := ~np.isfinite(reach := groups.total(direction)) | (reach == 0)).any():
         raise InputError(
             f'method="{method}" cannot move a total whose estimates are exact, sum to zero or have '
@@ -114,10 +126,8 @@ def benchmark(
         )
     shares = direction / reach[groups.of_cell]
     adjustment = shares * (targets - before)[groups.of_cell]
-    reduced = (
-        error * (1 - 2 * shares * groups.weights)
-        + shares**2 * groups.total(error, 2)[groups.of_cell]
-    )
+    of_total = (groups.total(error, 2) + groups.total(cross))[groups.of_cell]
+    reduced = error * (1 - 2 * shares * groups.weights) - 2 * shares * cross + shares**2 * of_total
     views = {"mse_added": error + adjustment**2, "mse_reduced": np.maximum(reduced, 0)}
     columns = estimate_columns(estimate + adjustment, views[f"mse_{mse}"], fit.level)
     columns |= _moved_interval(fitted, columns)
@@ -134,6 +144,29 @@ def benchmark(
         table.frame(columns | {"unadjusted": estimate, "adjustment": adjustment} | views),
         groups.frame(totals | {"relative_discrepancy": relative}),
     )
+
+
+@compiled(static=0, once=True)
+def _cross_terms(engine: Engine, theta: Array, target: Target, weights: Array) -> Array:
+    """Half the slope of a total's variance in a weight is that cell's covariance with the total."""
+
+    def between(weights: Array) -> Array:
+        totals = target._replace(weights=weights[:, None] * jnp.eye(weights.shape[1])[None])
+        together, apart = (
+            engine.known_error(theta, it) + engine.coefficient_error(theta, it)
+            for it in (totals, CELLS)
+        )
+        return together.sum() - (weights**2 * apart).sum()
+
+    return jax.grad(between)(weights) / 2
+
+
+def _covariance_with_others(fitted: Fitted, groups: Groups) -> np.ndarray:
+    """Of each estimate's error with the weighted errors of the rest of its total, in g1 + g2."""
+    spec, slopes = fitted.spec, fitted.scale.slopes
+    target = spec.padded_target(Target(None, groups.of_cell, np.arange(len(groups.keys))))
+    found = _cross_terms(fitted.engine, fitted.theta, target, spec.padded(groups.weights * slopes))
+    return slopes * spec.trimmed(found)
 
 
 def _moved_interval(fitted: Fitted, adjusted: Figures) -> Figures:

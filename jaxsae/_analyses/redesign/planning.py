@@ -21,7 +21,7 @@ from jaxsae._tables.messages import is_number, require_level
 from jaxsae._waiting import announced
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._compile import compiled
-from jaxsae.core._engines.gaussian import prepare
+from jaxsae.core._engines.measurement_error import build_engine
 from jaxsae.core._search.estimators import Estimator, choose_estimator
 from jaxsae.core._search.rescue import lbfgs
 from jaxsae.core._targets import Target
@@ -57,13 +57,16 @@ class _Budgeted(NamedTuple):
     lowest: Any
     highest: Any
     budget: Any
+    relations: Any
 
 
 def _anticipated(effects: Effects, estimator: Estimator, design: _Budgeted, sizes: Array) -> Array:
     """g1 + g2 + g3 at the assumed parameters."""
     psi = design.unit_variance * (1 / sizes - 1 / design.population)
     sampling = jnp.where(design.is_alternative[None], psi[:, None], design.data.sampling)
-    engine = prepare(effects, design.data._replace(sampling=sampling))
+    engine = build_engine(
+        effects, design.data._replace(sampling=sampling), None, None, None, design.relations
+    )
     error = engine.parameter_error(estimator, design.theta)
     parts = engine.second_order(design.theta, error, Target(design.weights))
     return (parts.g1 + parts.g2 + parts.g3)[:, 0] + design.added_variance
@@ -218,6 +221,7 @@ def plan_parallel_run(
         lowest=lowest,
         highest=highest,
         budget=float(budget),
+        relations=model.related and model.related.arrays(len(costs), exact=True),
     )
     shares = {"equal": np.ones(len(costs))} | (
         {} if population is None else {"proportional": sizes}

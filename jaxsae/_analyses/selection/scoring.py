@@ -19,12 +19,14 @@ from jaxsae._inference.model_choice import (
 )
 from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._results.methods import BAYESIAN_METHODS
+from jaxsae._results.related_areas import RelatedAreas
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._data import CovariateNoise
 from jaxsae.core._effects.effects import count_entries
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._engines.measurement_error import build_engine
 from jaxsae.core._padding import area_class, column_class, padded, padded_data
+from jaxsae.core._relations import Relations
 
 # The methods that a criterion needs, the most general last.
 METHODS_FOR = dict.fromkeys(["aic", "bic"], ("ml",)) | dict.fromkeys(
@@ -51,10 +53,11 @@ class Candidate(NamedTuple):
     counted: Any
     constant: Any  # n log 2 pi + log det R, over those
     noise: Any = None
+    related: Any = None  # its `RelatedAreas`, until it is stacked
 
-    def engine(self, effects: Effects, areas: Array) -> Engine:
+    def engine(self, effects: Effects, areas: Array, relations: Relations | None) -> Engine:
         if self.noise is None:
-            return build_engine(effects, self.data, None, None, areas)
+            return build_engine(effects, self.data, None, None, areas, relations)
         design, slopes = jnp.split(self.data.covariates, [1], axis=1)
         slopes = jnp.concatenate([slopes.mT, self.noise[0]], axis=1)
         noise = CovariateNoise(slopes, self.noise[1], jnp.arange(design.shape[-1]))
@@ -68,13 +71,13 @@ class _Score:
     fallback: bool = False
 
     def __call__(
-        self, shared: tuple[Candidate, Array, Procedure, Array], index: Array, key: Array
+        self, shared: tuple[Candidate, Array, Any, Procedure, Array], index: Array, key: Array
     ) -> Replicate:
-        stack, areas, procedure, seed = shared
+        stack, areas, relations, procedure, seed = shared
         trial = jax.tree.map(lambda array: array[index], stack)
         # All designs get the same random numbers, so that less noise enters their differences.
         key = jax.random.key(seed, impl="threefry2x32")
-        engine = trial.engine(self.effects, areas)
+        engine = trial.engine(self.effects, areas, relations)
         fit = procedure.refit(engine, None, key, fallback=self.fallback)
         scores = self._evaluate(engine, procedure, fit, trial, key)
         return Replicate(fit.ok, {}, {name: jnp.array(it) for name, it in scores.items()})
@@ -111,6 +114,13 @@ class Scorer:
 
     def __call__(self, trials: Sequence[Candidate]) -> np.ndarray:
         """(trials, 2) values and standard errors; NaN where the fit or the criterion failed."""
+        scores = np.zeros((len(trials), 2))
+        for related in dict.fromkeys(it.related for it in trials):  # each edition has its graph
+            places = [place for place, it in enumerate(trials) if it.related is related]
+            scores[places] = self._scores([trials[it] for it in places], related)
+        return scores
+
+    def _scores(self, trials: Sequence[Candidate], related: RelatedAreas | None) -> np.ndarray:
         areas, cells = np.shape(trials[0].data.direct)
         needed, width = max(np.shape(it.data.covariates)[-1] for it in trials), _FIRST_WIDTH
         while width < needed:
@@ -120,11 +130,19 @@ class Scorer:
         floats = height * cells * (width + cells)
         size = int(np.clip(_STACK_FLOATS // floats, 4, 128))
         footprint = max(floats * self.procedure.cost // 2, _LEAST_FOOTPRINT)
+        footprint += related.work if related else 0
+        relations = related and related.arrays(height, exact=False)
         kernel = _Score(self.effects, _COMPUTED_WITH.get(self.criterion, self.criterion))
         scores = []
         for start in range(0, len(trials), size):
             batch = trials[start : start + size]
-            shared = _stacked(batch, size, height, width), areas, self.procedure, self.seed
+            shared = (
+                _stacked(batch, size, height, width),
+                areas,
+                relations,
+                self.procedure,
+                self.seed,
+            )
             job = retried(kernel, shared, footprint, effort=Effort.MODERATE)
             tally = run(job, len(batch), "Candidates", Execution(progress=False))
             scores.append(tally.kept[self.criterion])

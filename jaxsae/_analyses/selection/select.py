@@ -11,6 +11,7 @@ from jaxsae._errors import InputError
 from jaxsae._models.fay_herriot import FayHerriot
 from jaxsae._models.model import Model, kind_of
 from jaxsae._models.multivariate import MultivariateFayHerriot
+from jaxsae._models.relating import RELATING
 from jaxsae._results.methods import read_prior_scale
 from jaxsae._tables import name_labels, name_rows, require_choice, require_count, require_seed
 from jaxsae._tables.candidates import complete_rows, principal_components, spell_candidates
@@ -50,8 +51,8 @@ def select(
         area: The column that names the area.
         criterion: "caic"; "crv" (leave-one-out refits) or "crv_fixed" (at a fixed variance);
             "waic" or "waic_se" (a step must gain a standard error); "aic" or "bic".
-        method: How candidates are fitted. By default "ml" for AIC and BIC, "hb" for Fay-Herriot,
-            and for other models "nuts" with WAIC and "reml" otherwise.
+        method: How candidates are fitted. By default "ml" for AIC and BIC, "hb" for Fay-Herriot
+            of independent areas, and for other models "nuts" with WAIC and "reml" otherwise.
         edition: The column of years, for a repeated survey.
         strategy: With editions, choose on one ("reference"), on each ("annual"), on all together
             with common coefficients ("pooled"), or by the mean criterion ("average").
@@ -68,7 +69,7 @@ def select(
     require_choice("criterion", criterion, CRITERIA)
     require_choice("strategy", strategy, STRATEGIES)
     model = _read_model(model, edition, options)
-    method = _read_method(method, criterion, model)
+    method = _read_method(method, criterion, model, options)
     prior_scale = read_prior_scale(prior_scale, [method])
     columns = Columns(table)
     keys = read_keys(columns, area, edition or options.get("time"), options.get("outcome"))
@@ -120,10 +121,13 @@ def _read_model(model: Any, edition: str | None, options: dict[str, Any]) -> typ
     return model
 
 
-def _read_method(method: str | None, criterion: str, model: type[Model]) -> str:
+def _read_method(
+    method: str | None, criterion: str, model: type[Model], options: dict[str, Any]
+) -> str:
     kind, needed = kind_of(model), METHODS_FOR.get(criterion)
     if method is None:
-        method = kind.selection_method or kind.default_method
+        related = any(options.get(it) is not None for it in RELATING)
+        method = kind.default_method if related else kind.selection_method or kind.default_method
         return method if needed is None or method in needed else needed[-1]
     if needed is not None:
         require_choice(f"For {criterion}, method", method, needed)

@@ -12,6 +12,7 @@ from jaxsae._analyses.selection.strategies import STRATEGIES, Track, fit_edition
 from jaxsae._analyses.selection.task import Task
 from jaxsae._batch import effort_of
 from jaxsae._errors import InputError, warn
+from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.procedures import ShortChain
 from jaxsae._models.fay_herriot import Pooled
 from jaxsae._models.model import spec_of
@@ -209,6 +210,8 @@ class Selection:
         """
         replicates, seed = require_count("replicates", replicates, 1), require_seed(seed)
         tracks = self._tracks if self.strategy == "annual" else [self._best]
+        if tracks[0].datasets[0].trial.related is not None:
+            raise InputError(f"Resampling areas needs {Capability.INDEPENDENT_AREAS.value}.")
         block = len(self._task.editions) if self.strategy == "pooled" else 1
         with ProgressBar("Selections", replicates * len(tracks), progress) as bar:
             tables = [_frequencies(it, replicates, seed, block, bar) for it in tracks]

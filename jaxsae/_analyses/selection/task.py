@@ -107,7 +107,7 @@ class Task:
             self._dataset(it, rows, structure, flat=pooled)
             for it, rows in zip(starts, groups, strict=True)
         ]
-        if len(datasets) > 1:
+        if len(datasets) > 1 and starts[0].related is None:
             datasets = _aligned(datasets, [it.table.areas for it in starts])
         return self._search(starts[0], datasets, objection), datasets
 
@@ -203,6 +203,7 @@ class Task:
             arrays[3],
             determinants.sum(),
             noise and (noise.slopes[:, -1:], noise.covariances),
+            model.related,
         )
         return Dataset(trial, determinants, dict(zip(blocks, arrays[4:], strict=True)))
 

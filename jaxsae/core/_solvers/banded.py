@@ -1,6 +1,7 @@
 """Sparse symmetric matrices that are block tridiagonal once their rows are in a good order.
 
 Vectors are (n, b, c): c columns over n blocks of b rows. Work is linear in n and cubic in b.
+A program uses each function many times, and `jit` has it traced only once.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,7 @@ class Sparse(NamedTuple):
     entries: Array
     added: Array
 
+    @jax.jit
     def times(self, x: Array) -> Array:
         flat = x.reshape(self.added.size, -1)
         terms = self.entries[:, None] * flat.at[self.columns].get(mode="fill", fill_value=0)
@@ -36,6 +38,7 @@ class Sparse(NamedTuple):
         slots = ((2 * block + before) * size + rows % size) * size + columns % size
         return jnp.where(before >= 0, slots, 2 * size * self.added.size)
 
+    @jax.jit
     def blocks(self) -> tuple[Array, Array]:
         count, size = self.added.shape
         flat = jnp.zeros(2 * count * size**2)
@@ -43,6 +46,7 @@ class Sparse(NamedTuple):
         on, before = flat.reshape(count, 2, size, size).swapaxes(0, 1)
         return on + diagonal_matrix(self.added), before
 
+    @jax.jit
     def picked(self, on: Array, before: Array) -> Array:
         """The entries of another symmetric matrix at this one's places."""
         slots = self._slots(jnp.maximum(*self[:2]), jnp.minimum(*self[:2]))
@@ -60,12 +64,14 @@ class Eliminated(NamedTuple):
     def _onward(self) -> Array:
         return jnp.roll(self.multipliers, -1, 0)  # the first is zero
 
+    @jax.jit
     def back_substituted(self, x: Array) -> Array:
         def step(later: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
             return (own := block[0] - block[1].T @ later), own
 
         return lax.scan(step, jnp.zeros_like(x[0]), (x, self._onward), reverse=True)[1]
 
+    @jax.jit
     def solve(self, x: Array) -> Array:
         def step(earlier: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
             own = block[0] - block[1] @ earlier
@@ -74,6 +80,7 @@ class Eliminated(NamedTuple):
         blocks = x, self.multipliers, self.inverses
         return self.back_substituted(lax.scan(step, jnp.zeros_like(x[0]), blocks)[1])
 
+    @jax.jit
     def inverse_blocks(self) -> tuple[Array, Array]:
         """The blocks of the inverse where the matrix has its own (Takahashi's recursion)."""
 
@@ -95,6 +102,7 @@ class Eliminated(NamedTuple):
         return self.back_substituted(self.inverses @ standard)
 
 
+@jax.jit
 def eliminate(matrix: Sparse) -> Eliminated:
     def step(earlier: Array, blocks: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         multiplier = blocks[1] @ earlier
@@ -107,6 +115,7 @@ def eliminate(matrix: Sparse) -> Eliminated:
 
 
 # These two are differentiated through the sparse matrix, which is far cheaper than its factors.
+@jax.jit
 def solve(matrix: Sparse, factors: Eliminated, x: Array) -> Array:
     fixed = lax.stop_gradient(factors)
     return lax.custom_linear_solve(matrix.times, x, lambda _, it: fixed.solve(it), symmetric=True)
@@ -127,6 +136,7 @@ def _log_determinant_jvp(
     return log_determinant(*primals), slope
 
 
+@jax.jit
 def crossed_traces(first: Eliminated, second: Eliminated, changes: tuple[Array, Array]) -> Array:
     """tr(A E_j B E_k), for the inverses A and B and the stacked blocks of k symmetric matrices E.
 

@@ -69,6 +69,7 @@ class InRegions(NamedTuple):
         return self._covariances()[self.relations.region_of_area]
 
 
+@jax.jit
 def in_regions(relations: Relations, covariance: Array, precisions: Array) -> InRegions:
     summed = jax.ops.segment_sum(precisions, relations.region_of_area, len(relations.regions))
     seen = diagonal(summed) > 0
