@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from dense import Dense
 from scipy.sparse.csgraph import connected_components
+from scipy.special import softmax
 
 AREAS = 30
 CODES = np.array([f"a{i:02}" for i in range(AREAS)])
@@ -86,3 +87,15 @@ def sample(G, cells=1, seed=0):
 def dense_of(rows, covariance, cells=1):
     y, x, se = (rows[it].sort_index().to_numpy().reshape(-1, cells) for it in ("y", "x", "se"))
     return DenseRelated(covariance, y, np.stack([np.ones_like(x), x], -1), np.nan_to_num(se) ** 2)
+
+
+def leroux_posterior(rows):
+    """On a grid, for a standard half-Cauchy prior of the deviation and a uniform one of rho."""
+    dense = dense_of(rows, lambda t: t[0] * leroux(t[1], adjacency()))
+    shares = (np.arange(24) + 0.5) / 24
+    thetas = [(np.tan(np.pi / 2 * a) ** 2, 0.999 * b) for a in shares for b in shares]
+    weights = softmax([dense.loglik(it, "reml") for it in thetas])
+    means = np.array([dense.predict(it).ravel() for it in thetas])
+    variances = np.array([np.diag(dense._g1(it) + dense._g2(it)) for it in thetas])
+    mse = weights @ (variances + (means - weights @ means) ** 2)
+    return pd.DataFrame({"estimate": weights @ means, "mse": mse, "se": np.sqrt(mse)})

@@ -74,7 +74,8 @@ def case_of(name):
 
 @functools.cache
 def posterior_of(name):
-    return case_of(name).fit.model.fit("nuts", chains=1, draws=300, warmup=200)
+    scale = 1.0 if "neighbours" in name else None
+    return case_of(name).fit.model.fit("nuts", chains=1, draws=300, warmup=200, prior_scale=scale)
 
 
 @functools.cache
@@ -228,8 +229,10 @@ def _(case, folder):
 @checks('fit("nuts")')
 def _(case):
     found, plug_in = posterior_of(case.name).estimates, case.fit.estimates
+    if "neighbours" in case.options:  # thirty areas leave spatial_rho too open for a plug-in
+        plug_in = related.leroux_posterior(case.rows).loc[found.index]
     assert ((found["estimate"] - plug_in["estimate"]).abs() < 0.2 * plug_in["se"]).all()
-    assert mean_ratio(found["mse"], case.fit) == pytest.approx(1, abs=0.07)
+    assert (found["mse"] / plug_in["mse"]).mean() == pytest.approx(1, abs=0.07)
 
 
 @checks("plots.against_direct")

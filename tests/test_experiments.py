@@ -83,6 +83,22 @@ def fay_diallo_table1(tables):
     assert number(rho).item() == pytest.approx(bracketed(rho).item(), abs=0.002)
 
 
+@experiment(data="data/acs_county_2018.csv")
+def held_out_counties(tables):
+    table = tables["held_out_counties"].set_index("effects").apply(number)
+    assert table["held-out RMSE"]["states"] < table["held-out RMSE"]["independent"]
+    assert table["in 95% interval"].between(90, 99).all()
+
+
+@experiment(data="data/us_state_adjacency.csv")
+def related_monte_carlo(tables):
+    assert list(tables["weak_signal"]["converged"]) == ["60 of 60"]
+    for biases in (tables["related_mse"][it] for it in ("areas", "regions", "nation")):
+        assert (number(biases).abs() < 4 * bracketed(biases)).all()
+    size, power = number(tables["morans_i"]["rejected"])
+    assert size <= 12 < 30 < power  # over 100 data sets, a share of 5 has an error of 2.2
+
+
 @experiment(data="data/api_population.csv", figure=True)
 def known_truth(tables):
     table = tables["known_truth"].set_index("route")

@@ -17,7 +17,7 @@ EXPORTS = {
         MultivariateFayHerriot RaoYu Superordinate Variance YbarraLohr aggregate benchmark bootstrap
         core datasets diagnose direct discontinuity enable_compilation_cache plan_parallel_run plots
         pool_variances read_table report select simulate uncertainty write_table load
-        read_neighbours
+        read_neighbours Spatial
         BayesFit Benchmarked Bootstrap Criterion Diagnostics DirectEstimates Discontinuity
         FittedSample LikelihoodFit Model NutsFit ParallelRunPlan Selection Study Summary
         Uncertainty""",

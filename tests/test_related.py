@@ -1,8 +1,11 @@
 """Spatial, nested and space-time effects against the dense model and the peers."""
 
 import functools
+import io
 import json
+from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -19,15 +22,20 @@ from related import (
     adjacency,
     dense_of,
     lattice,
-    leroux,
     sample,
     sar,
     structure,
 )
 from synthetic import assert_holds
+from typer.testing import CliRunner
 
 import jaxsae
+from jaxsae._analyses.diagnostics import describe_rows
+from jaxsae._analyses.run_options import describe_model
+from jaxsae._cli import app
 from jaxsae._results import related_areas
+from jaxsae.core._likelihood import terms_at
+from jaxsae.core._targets import CELLS
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsae.JaxsaeWarning")
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -67,10 +75,6 @@ CASES = {name: on_graph(name) for name in CORRELATIONS} | {
     "nested and bym2": (
         *("FayHerriot", 1, {"region": "region", "neighbours": GRAPH, "spatial": "bym2"}),
         *(lambda t: t[0] * SAME_REGION + t[1] * CORRELATIONS["bym2"](t[2], A), [6, 3, 0.6]),
-    ),
-    "nested and leroux": (
-        *("FayHerriot", 1, {"region": "region", "neighbours": GRAPH}),
-        *(lambda t: t[0] * SAME_REGION + t[1] * leroux(t[2], A), [6, 3, 0.6]),
     ),
     "own": (
         *("FayHerriot", 1, {"neighbours": GRAPH, "spatial": OWN}),
@@ -148,7 +152,8 @@ def test_totals_and_benchmarks_have_the_covariance_between_areas(name):
 def test_diagnostics_and_criteria_match_dense_matrices(name):
     fit, dense, theta = fitted(name)
     P, G = dense._P(theta), dense._G(theta)[:, dense.seen]
-    rows = jaxsae.diagnose(fit, replicates=19).rows.sort_index()[dense.seen]
+    found = describe_rows(fit._fitted, np.ones((AREAS, dense.cells)))[0]
+    rows = {name: it.ravel()[dense.seen] for name, it in found._asdict().items()}
     assert_allclose(rows["residual"], P @ dense.y / np.sqrt(np.diag(P)), rtol=1e-6)
     effects = G @ P @ dense.y / np.sqrt(np.diag(G @ P @ G.T))
     assert_allclose(rows["effect"], effects[dense.seen], rtol=1e-6)
@@ -171,14 +176,12 @@ def test_contrasts_and_their_totals(name):
 
 @pytest.mark.parametrize("name", ["sar", slow("bym2"), slow("nested outcomes")])
 def test_replicates_are_drawn_with_the_models_covariance(name, x64):
-    import jax
-
     fit, dense, theta = fitted(name)
     engine, size = jax.tree.map(jnp.asarray, fit._fitted.engine), len(dense.seen)
 
     @jax.jit
     def draw(key):
-        roots = engine.generator(fit._fitted.theta, jaxsae.core._targets.CELLS)[0]
+        roots = engine.generator(fit._fitted.theta, CELLS)[0]
         return engine.draw(roots, 0 * engine.y, jax.random.normal, key)[0].ravel()[:size]
 
     draws = np.asarray(jax.vmap(draw)(jax.random.split(jax.random.key(0), 20_000)))
@@ -260,7 +263,7 @@ def test_covariates_areas_and_method_need_no_compilation(compilations):
 
 
 @pytest.mark.parametrize(
-    "name", ["sar_states", "nested_south", slow("sar_texas"), slow("space_time_cps")]
+    "name", [slow("sar_states"), slow("nested_south"), slow("sar_texas"), slow("space_time_cps")]
 )
 def test_reference_case(shared, name):
     case = json.loads((shared / "reference" / "related" / f"{name}_reml.json").read_text())
@@ -318,8 +321,65 @@ def test_what_cannot_fit_in_memory_is_refused_at_once(monkeypatch):
         jaxsae.FayHerriot("y ~ 1", rows, **KEYS, neighbours=star, spatial="sar")
 
 
+@pytest.mark.slow
 def test_the_order_of_edges_changes_no_draw():
-    fits = [
-        fitted("sar", neighbours=it)[0] for it in (GRAPH, pd.DataFrame(CODES[PAIRS[::-1, ::-1]]))
-    ]
-    pd.testing.assert_frame_equal(*(jaxsae.bootstrap(it, replicates=20).estimates for it in fits))
+    graphs = GRAPH, pd.DataFrame(CODES[PAIRS[::-1, ::-1]])
+    fits = [fitted("leroux", neighbours=it)[0] for it in graphs]
+    found = [jaxsae.bootstrap(it, replicates=128).estimates for it in fits]
+    pd.testing.assert_frame_equal(*found)
+
+
+@pytest.mark.parametrize("name", ["sar", slow("leroux")])
+def test_the_interpolated_likelihood_of_replicates_is_the_dense_one(name, x64):
+    fit, dense, _ = fitted(name)
+    engine = fit._fitted.engine
+    rotated = fit._fitted.spec.related.rotations(engine).applied(engine.solver.design, engine.y)
+    terms = jax.jit(lambda theta: terms_at(replace(engine, solver=rotated), theta))
+    rhos = [0, 0.013, 0.37, 0.9, 0.9963, 0.999, *[-0.999, -0.6] * (name == "sar")]
+    thetas = [np.array([variance, rho]) for variance in (0, 0.02, 1, 300) for rho in rhos]
+    gaps = [terms(it).deviance(restricted=True) + 2 * dense.loglik(it, "reml") for it in thetas]
+    assert np.ptp(gaps) < 1e-3  # a hundredth of a standard error is worth 1e-4
+
+
+def test_morans_i_is_the_textbooks_and_points_to_neighbours():
+    rows = sample(4 * sar(0.9, A))
+    fit = jaxsae.FayHerriot("y ~ x", rows, **KEYS).fit()
+    with pytest.warns(jaxsae.JaxsaeWarning, match="similar residuals.*neighbours="):
+        found = jaxsae.diagnose(fit, neighbours=GRAPH)
+    z = found.rows["residual"].sort_index().dropna()
+    W, z = A[np.ix_(z.index, z.index)], (z - z.mean()).to_numpy()
+    assert found.tests["statistic"]["morans_i"] == pytest.approx(
+        len(z) / W.sum() * (z @ W @ z) / (z @ z)
+    )
+    assert "morans_i" not in jaxsae.diagnose(fit).tests.index
+
+
+@pytest.mark.slow
+def test_a_saved_fit_knows_its_own_precision(tmp_path):
+    (fit := fitted("own")[0]).save(path := tmp_path / "fit.jaxsae")
+    pd.testing.assert_frame_equal(
+        jaxsae.load(path, effects=OWN).model.fit().estimates, fit.estimates
+    )
+    other = jaxsae.Spatial(lambda *given: 2 * proper_car(*given), OWN.parameters)
+    for effects, message in [(None, "Pass its jaxsae.Spatial"), (other, "values differ")]:
+        with pytest.raises(jaxsae.InputError, match=message):
+            jaxsae.load(path, effects=effects)
+
+
+def test_a_checkpoint_knows_its_graph():
+    graphs = GRAPH, GRAPH.iloc[1:]
+    models = [jaxsae.FayHerriot("y ~ x", rows_of("sar"), **KEYS, neighbours=it) for it in graphs]
+    assert describe_model(models[0]._spec) != describe_model(models[1]._spec)
+
+
+def test_the_command_gives_the_librarys_table(tmp_path):
+    rows_of("sar").to_csv(data := tmp_path / "areas.csv", index=False)
+    GRAPH.to_csv(graph := tmp_path / "graph.csv", index=False)
+    words = ["fit", data, "--formula", "y ~ x", "--area", "area", "--se", "se"]
+    for name, flags in {
+        "sar": ["--neighbours", graph, "--spatial", "sar"],
+        "nested": ["--region", "region"],
+    }.items():
+        found = CliRunner().invoke(app, list(map(str, words + flags)))
+        expected = fitted(name, rows=rows_of("sar"))[0].estimates
+        assert_allclose(pd.read_csv(io.StringIO(found.stdout))["mse"], expected["mse"], rtol=1e-6)

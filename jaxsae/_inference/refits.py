@@ -16,6 +16,9 @@ from jaxsae.core._search.starts import Hint
 from jaxsae.core._solvers.solver import MSE, ParameterError
 from jaxsae.core._targets import Target
 
+# A chunk reads all the rotations, so it must be long enough to share that.
+_ROTATED_FOOTPRINT = 2**11
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -40,6 +43,8 @@ class Sample:
 
     @property
     def footprint(self) -> int:
+        if self.hint.rotations is not None and isinstance(self.procedure, Eblup):
+            return min(self.engine.footprint, _ROTATED_FOOTPRINT)
         return self.engine.footprint * self.procedure.cost
 
     @property

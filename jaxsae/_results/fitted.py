@@ -143,7 +143,9 @@ class Fitted:
         self.require_plug_in("A bootstrap")
         procedure = self.procedure.as_data() if self.spec.is_padded else self.procedure
         target = self.spec.padded_target(self.scale.linearise(target))
-        return world_at(self.engine, procedure, self.refit, target)
+        world = world_at(self.engine, procedure, self.refit, target)
+        hint = self.spec.completed(world.sample.hint, self.engine)
+        return world._replace(sample=replace(world.sample, hint=hint))
 
     def require_plug_in(self, what: str) -> None:
         if not np.isfinite(self.state.parameters["estimate"]).all():

@@ -3,7 +3,7 @@
 import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,16 @@ from jaxsae._tables import AreaTable
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects.effects import Effects, unpack
 from jaxsae.core._effects.related_effects import SPATIAL, Spatial, related
+from jaxsae.core._engines.engine import Engine
 from jaxsae.core._padding import column_class, padded
 from jaxsae.core._relations import Band, Network, Relations, narrow_band, network_of
+from jaxsae.core._search.rotated import MAX_AREAS, Rotations, rotations
 from jaxsae.core._solvers.banded import eliminate
 from jaxsae.core._solvers.shared import precision_of
 
 _TITLES = {"leroux": "Leroux", "sar": "SAR", "bym2": "BYM2"}
+# Beside a sampling variance this small a share of the median, the other eigenvalues lose digits.
+_NEARLY_EXACT = 1e-4
 _OWN = "own"
 # What a fit with its MSE holds at once, in arrays of areas by the width of the band or the columns.
 _BAND_ARRAYS, _COLUMN_ARRAYS = 90, 60
@@ -165,6 +169,20 @@ class RelatedAreas:
         count = self._regions if exact else column_class(self._regions, 0)
         return Relations(network, padded(self.region_of_area, areas), np.arange(count))
 
+    def rotations(self, engine: Engine) -> Rotations | None:
+        """For the replicates of a small graph, if it is all that the model has."""
+        variances = np.asarray(engine.sampling_variances)
+        observed = np.asarray(engine.observed) > 0
+        plain = (
+            self.spatial in ("leroux", "sar") and self.region is None and variances.shape[1] == 1
+        )
+        if not plain or self.areas > MAX_AREAS:
+            return None
+        if variances[observed].min() <= _NEARLY_EXACT * np.median(variances[observed]):
+            return None
+        weights = observed / np.sqrt(np.where(observed, variances + engine.nugget, 1))
+        return _rotations(self, weights.tobytes())
+
     def to_record(self) -> dict[str, Any]:
         """A function cannot be stored, so its values stand in, to know it by."""
         record = {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -203,3 +221,21 @@ class RelatedAreas:
                 f"{saved['parameters']}, or its values differ."
             )
         return loaded
+
+
+@lru_cache(maxsize=2)
+def _rotations(related: RelatedAreas, weights: bytes) -> Rotations:
+    assert related.network is not None
+    graph, spatial = related.network.graph, SPATIAL[str(related.spatial)]
+    real, area_of_node = graph.rows < related.areas, related.network.area_of_node.ravel()
+
+    def precision(rho: Any) -> np.ndarray:
+        matrix = np.zeros((related.areas, related.areas))
+        places = area_of_node[graph.rows[real]], area_of_node[graph.columns[real]]
+        matrix[places] = spatial.precision({"spatial_rho": rho}, graph)[real]
+        return matrix
+
+    kind: Any = spatial.parameters["spatial_rho"]
+    # No eigenvalue of a graph's Laplacian exceeds twice its largest degree.
+    pole = -1 if related.spatial == "sar" else -1 / (2 * graph.degree.max() - 1)
+    return rotations(precision, (kind.lower, kind.upper), pole, np.frombuffer(weights))

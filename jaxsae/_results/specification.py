@@ -28,6 +28,7 @@ from jaxsae.core._padding import (
     padded_noise,
     padded_target,
 )
+from jaxsae.core._search.starts import Hint
 from jaxsae.core._targets import CELLS, Target
 
 T = TypeVar("T")
@@ -155,6 +156,10 @@ class Specification:
         areas = len(direct) if self.is_padded else None
         relations = self.related and self.related.arrays(self.sizes[0], exact=not self.is_padded)
         return self.effects, data, offset, self.padded_noise(self.noise), areas, relations
+
+    def completed(self, hint: Hint, engine: Engine) -> Hint:
+        """With what only NumPy can prepare for the replicates of one of this model's engines."""
+        return hint._replace(rotations=self.related.rotations(engine)) if self.related else hint
 
     @property
     def scalar_engine(self) -> Engine:

@@ -21,6 +21,7 @@ from jaxsae._tables.messages import is_number, require_level
 from jaxsae._waiting import announced
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._compile import compiled
+from jaxsae.core._engines.engine import Engine
 from jaxsae.core._engines.measurement_error import build_engine
 from jaxsae.core._search.estimators import Estimator, choose_estimator
 from jaxsae.core._search.rescue import lbfgs
@@ -60,13 +61,16 @@ class _Budgeted(NamedTuple):
     relations: Any
 
 
-def _anticipated(effects: Effects, estimator: Estimator, design: _Budgeted, sizes: Array) -> Array:
-    """g1 + g2 + g3 at the assumed parameters."""
+def _engine(effects: Effects, design: _Budgeted, sizes: Array) -> Engine:
     psi = design.unit_variance * (1 / sizes - 1 / design.population)
     sampling = jnp.where(design.is_alternative[None], psi[:, None], design.data.sampling)
-    engine = build_engine(
-        effects, design.data._replace(sampling=sampling), None, None, None, design.relations
-    )
+    data = design.data._replace(sampling=sampling)
+    return build_engine(effects, data, None, None, None, design.relations)
+
+
+def _anticipated(effects: Effects, estimator: Estimator, design: _Budgeted, sizes: Array) -> Array:
+    """g1 + g2 + g3 at the assumed parameters."""
+    engine = _engine(effects, design, sizes)
     error = engine.parameter_error(estimator, design.theta)
     parts = engine.second_order(design.theta, error, Target(design.weights))
     return (parts.g1 + parts.g2 + parts.g3)[:, 0] + design.added_variance
@@ -96,7 +100,12 @@ def _spend(design: _Budgeted, scores: Array) -> Array:
 @compiled(static=2, once=True, loops=True)
 def _optimise(effects: Effects, estimator: Estimator, design: _Budgeted, unit: Array) -> Array:
     def total(scores: Array) -> Array:
-        return _anticipated(effects, estimator, design, _spend(design, scores)).sum() / unit
+        sizes = _spend(design, scores)
+        if design.relations is None:
+            return _anticipated(effects, estimator, design, sizes).sum() / unit
+        # The gradient of related areas' g3 takes minutes to compile, and hardly moves the sizes.
+        engine, at = _engine(effects, design, sizes), (design.theta, Target(design.weights))
+        return (engine.known_error(*at) + engine.coefficient_error(*at)).sum() / unit
 
     return _spend(design, lbfgs(total, jnp.zeros(len(design.cost)))[0])
 

@@ -78,6 +78,7 @@ def setting_of(
     hint, centre = _starting_point(engine, nearby)
     noise = fitted.padded_noise(model.noisy and model.noisy.in_design_of(fitted.table))
     hint = hint if noise is None else hint._replace(profile=None)  # which holds for one design
+    hint = fitted.completed(hint, engine)
     start = Refit(np.True_, hint.theta, None, None)
     procedures = [it.as_data() if fitted.is_padded else it for it in procedures]
     samples = tuple(Sample(engine, it, hint, target, start) for it in procedures)

@@ -1,6 +1,7 @@
 """The global search for theta: which starts Newton's method gets, and derivatives of the result."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ from jaxsae.core._search.newton import (
     unevaluated,
 )
 from jaxsae.core._search.rescue import rescue
+from jaxsae.core._search.rotated import Rotations
 from jaxsae.core._search.tabulated import Tabulated, tabulate
 from jaxsae.core._search.trail import Trail, empty_trail
 
@@ -65,6 +67,7 @@ class Hint(NamedTuple):
 
     theta: Array
     profile: Tabulated | None
+    rotations: Rotations | None = None
 
 
 def hint_for(problem: Problem, theta: Array) -> Hint:
@@ -230,6 +233,9 @@ def estimate(
         status = jnp.where(jnp.isfinite(theta).all(), Status.CONVERGED, Status.NOT_FINITE)
         return Estimate(theta, status, jnp.int32(0))
     constant, hint = lax.stop_gradient((problem, hint))
+    if hint is not None and hint.rotations is not None and not fallback:
+        quicker: Any = hint.rotations.applied(constant.solver.design, constant.y)
+        constant = replace(constant, solver=quicker)
     search = _search_grid if count_entries(problem.effects) == 1 else _search_space
     best, starts = search(estimator, constant, hint, rescue if fallback else minimise)
     theta = settle(problem, problem.space.theta(_stationary(estimator, problem, best.point)))

@@ -9,7 +9,18 @@ rows <- read.csv(file.path(folder, "table.csv"))
 linear <- reformulate(c("1", grep("^x", names(rows), value = TRUE)), "y")
 crossed <- poverty ~ mode * laus_unemployment
 
+if ("neighbours" %in% names(rows)) {
+  listed <- strsplit(as.character(rows$neighbours[!duplicated(rows$area)]), ";")
+  W <- t(vapply(listed, function(it) as.numeric(seq_along(listed) %in% it), numeric(length(listed))))
+  W <- W / pmax(rowSums(W), 1)
+}
+
 with_sae <- function() {
+  if (work == "sar") return(eblupSFH(linear, variance, W, data = rows)$eblup)
+  if (work == "sar-mse") return(mseSFH(linear, variance, W, data = rows)$est$eblup)
+  if (work == "space-time") {
+    return(eblupSTFH(linear, nrow(W), nrow(rows) / nrow(W), variance, W, data = rows)$eblup)
+  }
   if (work %in% c("mse", "process")) return(mseFH(linear, variance, data = rows)$est$eblup)
   eblupFH(linear, variance, data = rows)$eblup
 }
