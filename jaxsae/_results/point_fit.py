@@ -64,9 +64,12 @@ def _errors(estimator: Estimator, engine: Engine, theta: Array) -> _Analytic:
     return _Analytic(error, mse, se, ~unidentified, engine.mirror_images(theta), limited)
 
 
-@compiled(static=1, once=True, loops=True)
 def _estimate(fallback: bool, estimator: Estimator, engine: Engine) -> Estimate:
     return engine.estimate(estimator, None, fallback=fallback)
+
+
+_search_areas = compiled(static=1, once=True, loops=True)(_estimate)
+_search_graph = compiled(static=1)(_estimate)  # which repays optimising, however small
 
 
 @compiled(static=1, once=True)
@@ -86,10 +89,11 @@ def _search(
 ) -> tuple[Estimate, _Analysis, list[str]]:
     """With a second try by the fallback optimiser, and notes on how that went."""
     blank = spec.engine_ahead()
-    _analyse.ahead(analytic, estimator, blank, _estimate.ahead(False, estimator, blank).theta)
+    search = _search_graph if spec.related and spec.related.network else _search_areas
+    _analyse.ahead(analytic, estimator, blank, search.ahead(False, estimator, blank).theta)
 
     def attempt(*, fallback: bool) -> tuple[Estimate, _Analysis]:
-        found = _estimate(fallback, estimator, spec.engine)
+        found = search(fallback, estimator, spec.engine)
         return found, _analyse(analytic, estimator, spec.engine, found.theta)
 
     (found, result), notes = attempt(fallback=False), []

@@ -29,7 +29,7 @@ _TITLES = {"leroux": "Leroux", "sar": "SAR", "bym2": "BYM2"}
 _NEARLY_EXACT = 1e-4
 _OWN = "own"
 # What a fit with its MSE holds at once, in arrays of areas by the width of the band or the columns.
-_BAND_ARRAYS, _COLUMN_ARRAYS = 90, 60
+_BAND_ARRAYS, _COLUMN_ARRAYS = 75, 60
 
 
 def _memory() -> float:

@@ -20,6 +20,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 # Below so many input numbers, a program that runs once gains less from optimising than that takes.
 _SMALL_LOOP, _SMALL_INPUT = 8000, 200_000
+_LARGE_INPUT = 1_000_000  # from here, halving its memory is worth more than running parts at once
 _KEPT_IN_MEMORY = 128  # variants of one function
 # The settings of JAX that change what is traced.
 _SETTINGS = (
@@ -44,12 +45,14 @@ class Polish(IntEnum):
     FULL = 2
 
 
-def _options(device: Any, polish: Polish) -> dict[str, Any]:
+def _options(device: Any, polish: Polish, *, thrifty: bool) -> dict[str, Any]:
     if device.platform != "cpu":
         return {}
     options: dict[str, Any] = {}
     if polish < Polish.FULL and "xla_backend_optimization_level" not in os.getenv("XLA_FLAGS", ""):
         options["xla_backend_optimization_level"] = int(polish)
+    if thrifty and jax.__version_info__ >= (0, 10, 2):
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     if jax.__version_info__ < (0, 11):
         # The older emitters compile in half the time and run as fast. Later versions lack them.
         options["xla_cpu_use_fusion_emitters"] = False
@@ -123,8 +126,11 @@ class Program(Generic[R]):
         def function(*leaves: Any) -> R:
             return self._function(*constants, *jax.tree.unflatten(tree, leaves))
 
-        small = sum(np.prod(shape) for shape, _ in shapes) < self._small
-        options, foreign = _options(device, Polish.NONE if small else self._polish), list[Any]()
+        size, foreign = sum(np.prod(shape) for shape, _ in shapes), list[Any]()
+        polish = Polish.NONE if size < self._small else self._polish
+        options = _options(
+            device, polish, thrifty=size > _LARGE_INPUT and self._polish < Polish.FULL
+        )
         name = f"{self._function.__module__}.{self._function.__qualname__}"
         text = described([name, constants, tree, str((shapes, settings, options))], foreign)
         built = build(
