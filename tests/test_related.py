@@ -283,6 +283,7 @@ def test_reference_case(shared, name):
     [
         ({"spatial": "sar"}, "needs a graph"),
         ({"neighbours": GRAPH, "spatial": "car"}, "spatial must be"),
+        ({"neighbours": pd.DataFrame([["a03", "a11"]])}, "No area with a direct estimate has"),
         ({"region": "area"}, "No 'area' has two areas"),
         ({"region": "year"}, "two or more values"),
         ({"region": "nowhere"}, "nowhere"),

@@ -30,6 +30,11 @@ def read_related(
 
         links = match_neighbours(neighbours, table.areas, table.area)
         edges, spatial, notes = links[:3], spatial or "leroux", list(links.notes)
+        if np.isnan(table.direct[links.rows]).all():
+            raise InputError(
+                "No area with a direct estimate has a neighbour, so the data say nothing about "
+                "how neighbours are related."
+            )
         if isinstance(spatial, str) and spatial != "sar" and np.ptp(links.weights) > 0:
             notes.append(f'spatial="{spatial}" does not use the graph\'s weights; "sar" does.')
     if region is not None:

@@ -10,24 +10,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsae._errors import InputError
+from jaxsae._results import own_precision
 from jaxsae._tables import AreaTable
-from jaxsae.core._compile import compiled
 from jaxsae.core._effects.effects import Effects, unpack
 from jaxsae.core._effects.related_effects import SPATIAL, Spatial, related
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._padding import column_class, padded
 from jaxsae.core._relations import Band, Network, Relations, narrow_band, network_of
 from jaxsae.core._search.rotated import MAX_AREAS, Rotations, rotations
-from jaxsae.core._solvers.banded import eliminate
-from jaxsae.core._solvers.shared import precision_of
 
 _TITLES = {"leroux": "Leroux", "sar": "SAR", "bym2": "BYM2"}
 # Beside a sampling variance this small a share of the median, the other eigenvalues lose digits.
 _NEARLY_EXACT = 1e-4
-_OWN = "own"
 # What a fit with its MSE holds at once, in arrays of areas by the width of the band or the columns.
 _BAND_ARRAYS, _COLUMN_ARRAYS = 75, 60
 
@@ -41,21 +37,6 @@ def _memory() -> float:
         with suppress(OSError, ValueError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
     return min(limits)
-
-
-@compiled(static=1, once=True)
-def _precision_at(
-    spatial: Spatial, values: dict[str, Array], network: Network
-) -> tuple[Array, Array]:
-    entries = jnp.asarray(spatial.precision(values, network.graph), float)
-    if entries.shape != network.graph.identity.shape:
-        raise InputError(
-            "The precision function must combine the graph's matrices entry by entry, and return "
-            f"one like them; it returned shape {entries.shape}."
-        )
-    # Rounding can leave a singular matrix a last pivot above zero, so ask for a little more.
-    lowered = entries * (1 - 1e-10 * network.graph.identity)
-    return entries, eliminate(precision_of(network, lowered)).logdet
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,37 +76,15 @@ class RelatedAreas:
         effects = related(base, self._precision, regional=bool(self.region), outcomes=outcomes)
         if self.network is not None and isinstance(self.spatial, Spatial):
             for share in (0, 0.5, 1):
-                self._own_entries(self._within_ranges(share))
+                values = own_precision.within_ranges(self.spatial, share)
+                own_precision.checked_entries(self.spatial, self.network, values)
         return effects
-
-    def _within_ranges(self, share: float) -> dict[str, float]:
-        intervals: Any = self._precision.parameters.items() if self._precision else ()
-        return {name: it.lower + share * (it.upper - it.lower) for name, it in intervals}
-
-    def _own_entries(self, values: dict[str, Any]) -> np.ndarray:
-        assert isinstance(self.spatial, Spatial)
-        values = {name: float(values[name]) for name in self.spatial.parameters}
-        try:
-            entries, logdet = _precision_at(self.spatial, values, self.network)
-        except InputError:
-            raise
-        except Exception as error:  # the function is the user's code, so it can raise anything
-            raise InputError(
-                f"The precision function failed with {type(error).__name__}: "
-                f"{str(error).partition(chr(10))[0]} It gets (parameters, graph), with parameters "
-                f"{list(values)}, and must use jax.numpy and no `if` on them."
-            ) from error
-        if not np.isfinite(logdet):
-            raise InputError(
-                f"The precision function is not positive definite at {values}. Correct it, or "
-                "narrow the intervals of its parameters."
-            )
-        return np.asarray(entries)
 
     def require_valid(self, effects: Effects, theta: np.ndarray) -> None:
         if isinstance(self.spatial, Spatial):
             with jax.enable_x64(True):
-                self._own_entries(unpack(effects, np.asarray(theta)))  # type: ignore[arg-type]
+                values = unpack(effects, jnp.asarray(theta))
+            own_precision.checked_entries(self.spatial, self.network, values)
 
     @cached_property
     def network(self) -> Network | None:
@@ -184,41 +143,19 @@ class RelatedAreas:
         return _rotations(self, weights.tobytes())
 
     def to_record(self) -> dict[str, Any]:
-        """A function cannot be stored, so its values stand in, to know it by."""
         record = {name: getattr(self, name) for name in self.__dataclass_fields__}
         if isinstance(self.spatial, Spatial):
-            record |= {"spatial": _OWN, "own": self.signature()}
+            record |= {"spatial": "own", "own": own_precision.signature(self.spatial, self.network)}
         return record
-
-    def signature(self) -> dict[str, Any]:
-        assert isinstance(self.spatial, Spatial)
-        entries = self._own_entries(self._within_ranges(0.3))
-        return {
-            "parameters": str(self.spatial.parameters),
-            "entries": np.sort(entries[entries != 0]),
-        }
 
     @classmethod
     def from_record(cls, record: dict[str, Any], own: Any) -> "RelatedAreas":
-        saved = record.pop("own", None)
-        edges = record["edges"] and tuple(record["edges"])
-        record |= {"edges": edges, "notes": tuple(record["notes"])}
-        if saved is None:
-            return cls(**record)
-        if not isinstance(own, Spatial):
-            raise InputError(
-                "This fit has a precision function of your own, which no file holds. Pass its "
-                f"jaxsae.Spatial again as effects=, with the parameters {saved['parameters']}."
-            )
-        loaded = replace(cls(**record), spatial=own)
-        found = loaded.signature()
-        same = found["parameters"] == saved["parameters"] and len(found["entries"]) == len(
-            saved["entries"]
-        )
-        if not (same and np.allclose(found["entries"], saved["entries"], rtol=1e-7, atol=0)):
-            raise InputError(
-                "effects= is not the precision that this fit was saved with: its parameters, "
-                f"{saved['parameters']}, or its values differ."
+        saved, edges = record.pop("own", None), record["edges"] and tuple(record["edges"])
+        loaded = replace(cls(**record), edges=edges, notes=tuple(record["notes"]))
+        if saved is not None:
+            own_precision.require_given(own, saved)
+            own_precision.require_recognised(
+                own, (loaded := replace(loaded, spatial=own)).network, saved
             )
         return loaded
 

@@ -203,10 +203,8 @@ class RelatedSolver:
             standard = sampler(jax.random.fold_in(key, _GRAPH_STREAM), shape)
             field = factors.coloured(shared.at_nodes(network, standard))
             members = network.components
-            means = (members * field).sum((0, 1), keepdims=True) / members.sum(
-                (0, 1), keepdims=True
-            )
-            field -= (members * means).sum(-1, keepdims=True)
+            means = (members * field).sum((0, 1)) / members.sum((0, 1))
+            field -= (members @ means)[..., None]
             effects += deviation * shared.at_areas(network, field)
         if regional is not None:
             standard = sampler(jax.random.fold_in(key, _REGION_STREAM), shape)
