@@ -1,6 +1,7 @@
 """Saying what a long wait is for, in a terminal or a notebook."""
 
 import functools
+import os
 import sys
 import threading
 import time
@@ -66,6 +67,8 @@ class _StatusLine:
                 self._show(f"{label} ..." if due and None not in labels else "")
 
     def _show(self, text: str) -> None:
+        with suppress(AttributeError, OSError, ValueError):  # a wrapped line cannot be wiped
+            text = text[: (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1]
         if text != self._shown:
             blank = f"\r{' ' * len(self._shown)}\r" if self._shown else ""
             self._shown = text

@@ -1,15 +1,20 @@
 """The cache of compiled programs: on by default, private, healing, capped and never stale."""
 
+import argparse
 import os
 import shutil
 import stat
 import subprocess
 import sys
+import weakref
+from collections import ChainMap
+from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
@@ -18,7 +23,7 @@ from jaxsae._cache import entries, folder, origin
 from jaxsae._cli import app
 from jaxsae.core._compile import compiled
 from jaxsae.core._linalg import row_sums
-from jaxsae.core._programs import building
+from jaxsae.core._programs import building, loaded
 
 ROWS = np.arange(6.0).reshape(2, 3)
 SUM_IN_A_PROCESS = """
@@ -179,6 +184,58 @@ def test_a_changed_user_function_gets_no_stale_program(cache, work):
     work.clear()
     assert program(notebook["own"], 1.0) == 4
     assert work == []
+
+
+class Settings:
+    @property
+    def scale(self):
+        return SCALES["own"]
+
+    def __call__(self, x):
+        return x * self.scale
+
+
+SCALES = {"own": 2.0}
+
+
+def changing_functions():
+    """Each doubles, and triples after its change."""
+    flags, chained = argparse.Namespace(scale=2.0), ChainMap({}, {"scale": 2.0})
+    series, large = pd.Series({"a": 2.0, "b": 3.0}), dict.fromkeys(range(20_000), 2.0)
+    mixed = pd.DataFrame({"name": ["a"], "scale": [2.0]})
+
+    def marked(x):
+        return x * marked.scale
+
+    marked.scale = 2.0
+    yield (lambda x: x * flags.scale), partial(setattr, flags, "scale", 3.0)
+    yield (lambda x: x * chained["scale"]), partial(chained.update, scale=3.0)
+    yield (lambda x: x * series["a"]), partial(setattr, series, "index", ["b", "a"])
+    yield (lambda x: x * large[19_999]), partial(large.update, {19_999: 3.0})
+    yield (lambda x: x * mixed["scale"][0]), partial(mixed.__setitem__, "scale", 3.0)
+    yield marked, partial(setattr, marked, "scale", 3.0)
+    yield Settings(), partial(SCALES.update, own=3.0)
+
+
+def test_whatever_a_function_reads_is_watched(cache, work):
+    program = compiled(static=1)(lambda function, x: function(x))
+    for function, change in changing_functions():
+        assert program(function, 1.0) == 2
+        change()
+        assert program(function, 1.0) == 3
+        work.clear()
+        assert (program(function, 2.0), work) == (6, [])
+
+
+def test_a_crowded_process_frees_the_machine_code_of_old_programs(cache, monkeypatch):
+    monkeypatch.setattr(loaded, "_programs", {})
+    program = compiled(static=0)(row_sums)
+    program(ROWS)
+    code = weakref.ref(next(iter(loaded._programs.values())).built.executable.result()._executable)
+    monkeypatch.setattr(loaded, "_is_crowded", lambda: True)
+    program(np.ones((1, 7)))
+    assert code() is None
+    assert program(ROWS).tolist() == [3, 12]
 
 
 def test_programs_that_differ_only_in_the_argument_they_read_are_kept_apart(cache):

@@ -1,6 +1,7 @@
 """The command line, as a user runs it."""
 
 import io
+import shlex
 import subprocess
 import sys
 
@@ -148,9 +149,17 @@ def test_a_repeated_name_matters_only_if_it_is_used(tmp_path, command):
     assert "several columns named 'low'" in run(repeated, "y ~ low").stderr
 
 
+@pytest.mark.parametrize("redirection", [">/dev/full", ">&-"])
+def test_output_that_cannot_be_written_is_an_error(redirection):
+    command = f"{shlex.quote(sys.executable)} -m jaxsae cache {redirection}"
+    done = subprocess.run(["sh", "-c", command], capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1)
+    assert "standard output" in done.stderr.lower()
+
+
 def test_arguments_are_not_matched_against_file_names(monkeypatch):
     calls = []
-    monkeypatch.setattr(_cli, "app", lambda **options: calls.append(options))
+    monkeypatch.setattr(type(_cli.app), "__call__", lambda _, **options: calls.append(options))
     for name in ("gc.set_threshold", "atexit.register"):
         monkeypatch.setattr(name, lambda *_: None)
     _cli.main()

@@ -326,6 +326,7 @@ def test_ybarra_lohr_matches_a_plain_jackknife():
         ).fit()
 
 
+@pytest.mark.slow
 def test_the_planned_allocation_matches_scipy(routes):
     table, _, bivariate = routes
     unit, population = np.geomspace(5, 400, 30), 30.0 * table["people"].to_numpy()

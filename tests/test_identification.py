@@ -86,6 +86,7 @@ def test_the_mse_is_continuous_as_rho_leaves_zero():
 
 
 @pytest.mark.parametrize("own", [False, True])
+@pytest.mark.slow
 def test_the_mse_at_a_variance_of_zero_ignores_the_bounds_of_rho(own):
     rows = series(YEARS, 0.0, innovation=0).assign(se=lambda it: 1.5 * it["se"])
     y, x, se = (rows[name].to_numpy().reshape(-1, 5) for name in ("y", "x", "se"))

@@ -23,6 +23,7 @@ few_divergences = pytest.mark.filterwarnings(r"ignore:\d\d? of .* transitions di
 
 @few_divergences
 @pytest.mark.parametrize("covariance", ["full", "diagonal", "scalar"])
+@pytest.mark.slow
 def test_reference_case(shared, covariance):
     case, model = reference(shared, f"bivariate_cps_{covariance}_nuts")
     fit = model.fit(**case["fit"])

@@ -114,7 +114,7 @@ def test_the_bootstrap_refits_by_moments():
 )
 def test_moments_need_rao_yu_with_a_known_rho(model, options):
     rows = pd.concat([SERIES.rows.assign(k=k) for k in "ab"[: 1 + ("outcome" in options)]])
-    with pytest.raises(jaxsae.InputError, match="Rao-Yu model of one outcome with rho= fixed"):
+    with pytest.raises(jaxsae.InputError, match=r"Rao-Yu model .* one outcome with rho= fixed"):
         model(panels.FORMULA, rows, **OPTIONS, **options).fit("moment")
 
 

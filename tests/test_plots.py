@@ -218,7 +218,9 @@ def test_bias_and_coverage_by_scenario():
 @pytest.mark.parametrize("name", plots.__all__)
 def test_a_wrong_kind_of_result_is_refused(name):
     with pytest.raises(jaxsae.InputError, match=f"plots.{name} needs"):
-        getattr(plots, name)(areas(), *["a001"] * (name == "series"))
+        getattr(plots, name)(
+            0 if name == "map" else areas(), *["a001"] * (name in ("series", "map"))
+        )
 
 
 def test_wrong_options_are_refused(fit):

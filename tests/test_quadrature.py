@@ -47,6 +47,7 @@ def test_moments_and_intervals_match_adaptive_quadrature(size, sigma2):
         assert below == pytest.approx(probability, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_narrow_peak():
     table = areas(size=100_000)
     assert_is_posterior(fay_herriot(table).fit("hb"), Posterior(*arrays(table)))

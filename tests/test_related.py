@@ -45,7 +45,8 @@ LAGS = np.abs(np.arange(3)[:, None] - np.arange(3))
 
 
 def proper_car(parameters, graph):
-    return graph.row_sums(graph.adjacency) + graph.identity - parameters["alpha"] * graph.adjacency
+    links = graph.adjacency / (graph.weights + graph.identity)  # not finite on any padding
+    return graph.row_sums(links) + graph.identity - parameters["alpha"] * links
 
 
 OWN = jaxsae.Spatial(proper_car, {"alpha": jaxsae.Interval(-1, 1)})
@@ -298,6 +299,37 @@ def test_refusals(options, message):
         options = {"neighbours": GRAPH, "spatial": jaxsae.Spatial(own, OWN.parameters)}
     with pytest.raises(jaxsae.InputError, match=message):
         jaxsae.FayHerriot(table=rows_of("sar"), **KEYS, **{"formula": "y ~ x"} | options)
+
+
+def test_models_of_independent_areas_say_so():
+    rows, own = rows_of("nested outcomes"), {"effects": jaxsae.core.fay_herriot()}
+    for model, options in [
+        (jaxsae.MultivariateFayHerriot, {"outcome": "year", "neighbours": GRAPH}),
+        (jaxsae.YbarraLohr, {"covariate_se": {"x": "people"}, "region": "region"}),
+        (jaxsae.AreaModel, own | {"region": "region"}),
+    ]:
+        with pytest.raises(jaxsae.InputError, match="cannot be used here"):
+            model("y ~ x", rows, **KEYS, **options)
+
+
+def test_every_parameter_has_its_own_name():
+    options = {"outcome": "year", "region": 0}
+    rows = rows_of("nested outcomes").rename(columns={"region": 0})
+    labels = jaxsae.MultivariateFayHerriot("y ~ x", rows, **KEYS, **options)._spec.parameter_labels
+    assert list(labels[[2, 5]]) == ["correlation_region[0, 1]", "correlation[0, 1]"]
+
+
+@pytest.mark.slow
+def test_a_selection_keeps_an_excluded_area_in_the_graph_and_compares_editions():
+    rows = rows_of("leroux").assign(x=lambda it: it["x"].drop([5, 6]))
+    options = {"candidates": ["x"], "neighbours": GRAPH, "missing_covariates": "exclude", **KEYS}
+    found = jaxsae.select("y ~ 1", rows, **options)
+    assert found.selected == ["x"]
+    assert found.path["value"].min() == pytest.approx(found.fit.caic, rel=1e-6)
+    editions = pd.concat([rows, rows.assign(year=1, y=-rows["y"])], ignore_index=True)
+    compared = jaxsae.select("y ~ 1", editions, edition="year", **options).compare()
+    assert list(compared["strategy"].unique()) == ["reference", "annual", "average"]
+    assert_allclose(compared["sigma2_v"], parameters(found.fit)[0], rtol=1e-6)
 
 
 def test_refusals_over_time():

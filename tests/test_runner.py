@@ -53,13 +53,13 @@ ON_DEVICES = """
 import json, jax, studies
 from jaxsae._batch import job
 
-used, run_chunk = set(), job._optimised_chunk
+used, run_chunk = set(), job._CHUNKS[0]
 
 def spy(kernel, size, shared, span):
     used.update(it.id for leaf in jax.tree.leaves(shared) for it in leaf.devices())
     return run_chunk(kernel, size, shared, span)
 
-job._optimised_chunk = job._brief_chunk = spy
+job._CHUNKS = dict.fromkeys(job._CHUNKS, spy)
 mse = list(studies.bootstrap().estimates["mse"])
 print(json.dumps([sorted(used), mse]))
 """

@@ -200,6 +200,7 @@ def test_editions_may_lack_areas():
     assert path.query("edition == 2")["value"].iloc[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_bivariate_structures_are_searched():
     first = wide()
     second = first.assign(

@@ -77,7 +77,7 @@ def seeded_results(table):
 
 @pytest.mark.slow
 def test_padding_changes_no_result_even_a_seeded_one(monkeypatch):
-    table = areas(size=19, sigma2=4)
+    table = areas(size=19, sigma2=4).eval("y = y + 10")
     table.loc[5, ["y", "se"]] = np.nan
     padded = quietly(seeded_results, table)
     monkeypatch.setattr(Specification, "is_padded", False)

@@ -34,6 +34,7 @@ def positions(times, blank=(), **options):
 
 @pytest.mark.parametrize("model", [jaxsae.RaoYu, jaxsae.Dynamic])
 @pytest.mark.parametrize("rho", [0.8, -0.6])
+@pytest.mark.slow
 def test_empty_periods_change_no_other_row(model, rho):
     rows = series(SURVEYS, rho)
     alone = fitted(model, rows, sampling_correlation=[0.35])
@@ -45,6 +46,7 @@ def test_empty_periods_change_no_other_row(model, rho):
     assert fit.estimates["mse"].max() < 2 * rows["y"].var()
 
 
+@pytest.mark.slow
 def test_periods_between_steps_are_those_of_the_finer_model():
     rows = with_blanks(series(SURVEYS, 0.8), [2007, 2011, 2015])
     for model in (jaxsae.RaoYu, jaxsae.Dynamic):

@@ -27,7 +27,7 @@ def turned_off_by() -> str | None:
     return next((it for it in names if os.environ.get(it, "").strip().lower() in _OFF), None)
 
 
-def _configured() -> str | Path:
+def configured() -> str | Path:
     if _chosen:
         return _chosen[0]
     if (setting := os.environ.get(VARIABLE, "").strip()) and setting.lower() not in _OFF + _ON:
@@ -39,7 +39,7 @@ def _configured() -> str | Path:
 def private_folder(folder: str | os.PathLike[str] | None = None) -> Path:
     """That folder, or the configured one; made if need be. It may be read-only."""
     try:
-        folder = _configured() if folder is None else folder
+        folder = configured() if folder is None else folder
         path = Path(folder).expanduser().resolve()
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = path.stat()

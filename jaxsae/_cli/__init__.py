@@ -45,11 +45,11 @@ def _root(
 
 def _leave_at_once(status: list[int]) -> None:
     """Taking JAX and pandas apart object by object serves nobody at the end of a process."""
-    with suppress(OSError, ValueError, AttributeError):
-        sys.stdout.flush()
-        sys.stderr.flush()
-        if status:
-            os._exit(status[0])
+    for stream in (sys.stdout, sys.stderr):
+        with suppress(OSError, ValueError, AttributeError):  # `printing` has reported a failure
+            stream.flush()
+    if status:
+        os._exit(status[0])
 
 
 def main() -> None:

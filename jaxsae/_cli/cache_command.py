@@ -10,10 +10,9 @@ from typer import Argument, Option
 
 import jaxsae
 from jaxsae._cache import entries
-from jaxsae._cache.folder import VARIABLE, private_folder, turned_off_by
-from jaxsae._cli.console import say
+from jaxsae._cache.folder import VARIABLE, configured, private_folder, turned_off_by
+from jaxsae._cli.console import printing, say
 from jaxsae._errors import InputError, JaxsaeWarning
-from jaxsae._waiting import waiting
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,7 +40,7 @@ def cache(
     """Show, clear or fill the cache of compiled programs."""
     if action is not Action.FILL and (areas or periods):
         raise InputError("areas= and periods= are for `jaxsae cache fill`.")
-    folder = private_folder()
+    folder = Path(configured()).expanduser() if turned_off_by() else private_folder()
     if action is Action.CLEAR:
         entries.shrink(folder, 0)
         if entries.listed(folder):
@@ -54,8 +53,8 @@ def cache(
         with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
             for count in areas or _COMMON_AREAS:
                 _fill(count, periods or [])
-    with waiting(None):
-        print(_description(folder))
+    with printing() as stream:
+        print(_description(folder), file=stream)
 
 
 def _description(folder: Path) -> str:

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
@@ -27,7 +27,23 @@ _kept_elsewhere: list[KeptElsewhereError] = []  # by the running command
 
 def say(text: str) -> None:
     wipe_status()
-    print(text, file=sys.stderr)
+    if sys.stderr is not None:  # or `print` would put it among the results
+        print(text, file=sys.stderr)
+
+
+@contextmanager
+def printing() -> Iterator[TextIO]:
+    """Standard output. A reader that has left, such as `head`, is Typer's to handle."""
+    if sys.stdout is None:
+        raise InputError("Standard output is closed, so the results have nowhere to go.")
+    try:
+        with waiting(None):
+            yield sys.stdout
+            sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot write to standard output: {error.strerror}.") from None
 
 
 def in_flags(message: str, options: Collection[str]) -> str:
@@ -113,8 +129,8 @@ def emit(table: "pd.DataFrame", out: Path | None) -> None:
     from jaxsae._files import write_table, write_text
 
     if out is None:
-        with waiting(None):
-            write_text(table, sys.stdout)
+        with printing() as stream:
+            write_text(table, stream)
     else:
         with _going_on_if_held():
             write_table(table, out)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsae._errors import InputError, warn
 from jaxsae._models.model import Model, TableOptions
+from jaxsae._models.relating import refuse_relating
 from jaxsae._results.specification import Specification
 from jaxsae._tables import build_table
 from jaxsae.core import Effects
@@ -161,6 +162,11 @@ class AreaModel(Model):
         outcome: str | None = None,
         **options: Unpack[TableOptions],
     ) -> None:
+        refuse_relating(
+            options,
+            "an AreaModel has independent areas. "
+            "For your own effects on a graph, give FayHerriot a jaxsae.Spatial",
+        )
         arrays = build_table(formula, table, area=area, time=time, outcome=outcome, **options)
         super().__init__(arrays, effects=effects)
 

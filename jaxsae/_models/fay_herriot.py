@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
 from jaxsae._models.model import Model
-from jaxsae._models.relating import RELATING, read_related
+from jaxsae._models.relating import read_related, refuse_relating
 from jaxsae._results.specification import Specification, built_engine
 from jaxsae._tables import build_table
 from jaxsae.core import AreaData, fay_herriot
@@ -134,9 +133,5 @@ class Pooled(Model):
     _kind = _PooledSpec
 
     def __init__(self, formula: str, table: Any, *, edition: str, **options: Any) -> None:
-        if any(options.pop(it, None) is not None for it in RELATING):
-            raise InputError(
-                'strategy="pooled" needs independent areas, without neighbours= or region=. '
-                'Use strategy="average".'
-            )
+        refuse_relating(options, 'strategy="pooled" needs independent areas, unlike the others')
         super().__init__(build_table(formula, table, outcome=edition, **options))

@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 from jaxsae._errors import InputError
 from jaxsae._models.model import Model, TableOptions
-from jaxsae._models.relating import read_related
+from jaxsae._models.relating import read_related, refuse_relating
 from jaxsae._results.specification import Specification
 from jaxsae._tables import build_table, require_choice
 from jaxsae._tables.formula import quoted
@@ -68,5 +68,6 @@ class MultivariateFayHerriot(Model):
         **options: Unpack[TableOptions],
     ) -> None:
         require_choice("covariance", covariance, COVARIANCES)
+        refuse_relating(options, "a graph needs a single outcome. Use region= instead")
         arrays = build_table(formula, table, area=area, outcome=outcome, **options)
         super().__init__(arrays, covariance=covariance, related=read_related(arrays, region=region))

@@ -45,6 +45,12 @@ def read_related(
     return RelatedAreas(len(table.areas), spatial, edges, region, codes, tuple(notes))
 
 
+def refuse_relating(options: Any, reason: str) -> None:
+    """Take these options out, for a model that has none of those that are left in `options`."""
+    if given := [f"{it}=" for it in RELATING if options.pop(it, None) is not None]:
+        raise InputError(f"{' and '.join(given)} cannot be used here: {reason}.")
+
+
 def _regions_of(table: AreaTable, region: str) -> np.ndarray:
     by_row, _ = sorted_codes(read_key(table.source.get(region, "region=")))
     areas, codes = table.layout.area_of_row, np.zeros(len(table.areas), np.int64)

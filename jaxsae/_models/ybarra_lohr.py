@@ -9,6 +9,7 @@ import numpy as np
 from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
 from jaxsae._models.model import FitKeywords, Model, TableOptions
+from jaxsae._models.relating import refuse_relating
 from jaxsae._results.fits import Fit
 from jaxsae._results.specification import Specification
 from jaxsae._tables import build_table
@@ -75,6 +76,9 @@ class YbarraLohr(Model):
         covariate_covariance: Mapping[tuple[str, str], str] | None = None,
         **options: Unpack[TableOptions],
     ) -> None:
+        refuse_relating(
+            options, "the estimating equations of noisy covariates need independent areas"
+        )
         arrays = build_table(formula, table, area=area, **options)
         if not isinstance(covariate_se, _OfCandidates):
             require_in_formula(arrays, covariate_se)

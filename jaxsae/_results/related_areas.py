@@ -73,7 +73,9 @@ class RelatedAreas:
 
     def effects(self, base: Effects, table: AreaTable) -> Effects:
         outcomes = 1 if table.outcomes is None else len(table.outcomes)
-        effects = related(base, self._precision, regional=bool(self.region), outcomes=outcomes)
+        effects = related(
+            base, self._precision, regional=self.region is not None, outcomes=outcomes
+        )
         if self.network is not None and isinstance(self.spatial, Spatial):
             for share in (0, 0.5, 1):
                 values = own_precision.within_ranges(self.spatial, share)
@@ -93,7 +95,7 @@ class RelatedAreas:
         band = narrow_band(self.edges[0], self.edges[1], self.areas)
         form = {"second_order": self.spatial == "sar", "centred": self.spatial == "bym2"}
         self._require_room(band, **form)
-        return network_of(band, self.edges, **form)
+        return network_of(band, self.edges, **form, exact=isinstance(self.spatial, Spatial))
 
     def _require_room(self, band: Band, *, second_order: bool, centred: bool) -> None:
         width = min(band.width * (1 + second_order), self.areas)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsae._waiting import waiting
+from jaxsae.core._programs import loaded
 from jaxsae.core._programs.building import Blueprint, Built, build
 from jaxsae.core._programs.identity import described, state_of
 
@@ -21,7 +22,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Below so many input numbers, a program that runs once gains less from optimising than that takes.
 _SMALL_LOOP, _SMALL_INPUT = 8000, 200_000
 _LARGE_INPUT = 1_000_000  # from here, halving its memory is worth more than running parts at once
-_KEPT_IN_MEMORY = 128  # variants of one function
 # The settings of JAX that change what is traced.
 _SETTINGS = (
     "jax_threefry_partitionable",
@@ -30,7 +30,7 @@ _SETTINGS = (
     "jax_default_matmul_precision",
     "jax_numpy_rank_promotion",
 )
-_COMPILING = "Compiling for this kind of model and size of data, which is done only once"
+_COMPILING = "Compiling, once for this kind and size of model"
 
 
 def cores() -> int:
@@ -81,7 +81,6 @@ class Program(Generic[R]):
     ) -> None:
         self._function, self._static, self._small = function, static, small
         self._polish = polish
-        self._variants: dict[Any, _Variant] = {}
         self._lock = threading.RLock()
 
     def __call__(self, *args: Any) -> R:
@@ -110,13 +109,12 @@ class Program(Generic[R]):
         settings = tuple(getattr(jax.config, it, None) for it in _SETTINGS)
         key = constants, tree, shapes, device, settings
         with self._lock:
-            variant = self._variants.pop(key, None)
+            variant = loaded.find((self, key))
             if variant is None or (variant.foreign and variant.state != state_of(variant.foreign)):
                 with waiting(_COMPILING):
+                    loaded.make_room()
                     variant = self._variant(*key, in_background=in_background)
-            self._variants[key] = variant
-            if len(self._variants) > _KEPT_IN_MEMORY:
-                del self._variants[next(iter(self._variants))]
+                loaded.keep((self, key), variant)
         return variant.built, leaves
 
     def _variant(

@@ -112,15 +112,21 @@ def _entries(weights: "csr_array", *, second_order: bool) -> Graph:
 
 
 def network_of(
-    band: Band, edges: tuple[np.ndarray, ...], *, second_order: bool, centred: bool
+    band: Band, edges: tuple[np.ndarray, ...], *, second_order: bool, centred: bool, exact: bool
 ) -> Network:
-    """`edges` are the rows, columns and weights of a symmetric pattern."""
+    """`edges` are the rows, columns and weights of a symmetric pattern.
+
+    A researcher's function must see the real entries alone, and so needs `exact`.
+    """
     areas, node_of_area = len(band.order), np.argsort(band.order)
     weights = _matrix(node_of_area[edges[0]], node_of_area[edges[1]], edges[2], areas)
     graph, size = _entries(weights, second_order=second_order), PANEL
     while np.abs(graph.rows // size - graph.columns // size).max() > 1:
         size += PANEL
-    nodes, length = -(-areas // size) * size, area_class(len(graph.rows))
+    nodes, length = (
+        -(-areas // size) * size,
+        len(graph.rows) if exact else area_class(len(graph.rows)),
+    )
     fills = [0] * (len(graph) - 2) + [nodes] * 2
     graph = Graph(*(padded(it, length, fill=fill) for it, fill in zip(graph, fills, strict=True)))
     joined = np.flatnonzero(np.bincount(band.components) > 1)[: areas * centred]

@@ -16,6 +16,7 @@ from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.procedures import ShortChain
 from jaxsae._models.fay_herriot import Pooled
 from jaxsae._models.model import spec_of
+from jaxsae._models.relating import RELATING
 from jaxsae._progress import ProgressBar
 from jaxsae._results.figures import labelled
 from jaxsae._results.fits import Fit
@@ -149,13 +150,16 @@ class Selection:
         The columns are `terms`, `sigma2_v`, `mean_se`, and in percent: `mrd`, the mean absolute
         relative difference from the annual strategy; `mrcv`, the mean reduction of the CV relative
         to the model's CV; and `national_bias`, of the weighted estimates against the direct ones.
+        Related areas have no pooled strategy.
 
         Args:
             weights: The column of population sizes for the national figure; equal by default.
         """
         self._require_editions("Comparing strategies")
         task, found = self._task, {}
-        for name in STRATEGIES:
+        independent = {name: it for name, it in task.options.items() if name not in RELATING}
+        related = self._tracks[0].datasets[0].trial.related is not None
+        for name in (it for it in STRATEGIES if not (related and it == "pooled")):
             own = name == self.strategy
             tracks = self._tracks if own else run_tracks(task, name, self._reference)
             fits = self.fits if own else fit_editions(task, name, tracks)
@@ -165,7 +169,7 @@ class Selection:
                 f"{parse_formula(task.formula).left.text} ~ 1",
                 task.table,
                 edition=str(task.edition),
-                **task.options,
+                **independent,
             )
         ).table
         shares = every.rows(

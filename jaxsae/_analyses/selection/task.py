@@ -99,16 +99,24 @@ class Task:
         self, groups: list[np.ndarray], structure: Structure | None = None, *, pooled: bool = False
     ) -> tuple[Search, list[Dataset]]:
         """The search over these groups of rows, each of which is fitted by itself."""
-        groups = [rows & self.complete for rows in groups]
-
+        whole, groups = groups, [rows & self.complete for rows in groups]
         starts = self._models([], groups, structure, pooled)
         objection = partial(self._objection, groups=groups, structure=structure, pooled=pooled)
         datasets = [
             self._dataset(it, rows, structure, flat=pooled)
             for it, rows in zip(starts, groups, strict=True)
         ]
-        if len(datasets) > 1 and starts[0].related is None:
-            datasets = _aligned(datasets, [it.table.areas for it in starts])
+        areas = [it.table.areas for it in starts]
+        if starts[0].related is None and len(datasets) > 1:
+            every = reduce(pd.Index.union, areas)
+            datasets = [_widened(*it, every, None) for it in zip(datasets, areas, strict=True)]
+        elif starts[0].related is not None and not self.complete.all():
+            # An area that lacks a candidate still links its neighbours, as in the chosen fit.
+            full = self._models([], whole, structure, pooled)
+            datasets = [
+                _widened(dataset, own, it.table.areas, it.related)
+                for dataset, own, it in zip(datasets, areas, full, strict=True)
+            ]
         return self._search(starts[0], datasets, objection), datasets
 
     def _models(
@@ -214,15 +222,11 @@ def _with_slopes(spec: Specification) -> np.ndarray:
     return np.concatenate([spec.table.covariates, *slopes], axis=1)
 
 
-def _aligned(datasets: list[Dataset], areas: list[pd.Index]) -> list[Dataset]:
-    """An edition gets the areas it lacks as unsampled ones, so that all share their rows."""
-    every = reduce(pd.Index.union, areas)
-
-    def padded(dataset: Dataset, places: np.ndarray) -> Dataset:
-        longer, absent = dataset.resampled(places), places < 0
-        np.asarray(longer.trial.data.direct)[absent] = np.nan
-        longer.trial.counted[absent], longer.log_determinants[absent] = False, 0
-        trial = longer.trial._replace(constant=dataset.trial.constant)
-        return Dataset(trial, longer.log_determinants, longer.candidates)
-
-    return [padded(it, own.get_indexer(every)) for it, own in zip(datasets, areas, strict=True)]
+def _widened(dataset: Dataset, own: pd.Index, every: pd.Index, related: Any) -> Dataset:
+    """With the areas that it lacks as unsampled ones."""
+    places = own.get_indexer(every)
+    longer, absent = dataset.resampled(places), places < 0
+    np.asarray(longer.trial.data.direct)[absent] = np.nan
+    longer.trial.counted[absent], longer.log_determinants[absent] = False, 0
+    trial = longer.trial._replace(constant=dataset.trial.constant, related=related)
+    return Dataset(trial, longer.log_determinants, longer.candidates)

@@ -49,8 +49,8 @@ def _conditionally_independent(matrix: Array, pair: Array | int) -> Array:
     return jnp.where(moves, entry, matrix[i, j])
 
 
-def _pair_labels(outcomes: int) -> list[Label]:
-    return [("correlation", (j, i)) for i, j in np.transpose(_pairs(outcomes)).tolist()]
+def _pair_labels(outcomes: int, name: str = "correlation") -> list[Label]:
+    return [(name, (j, i)) for i, j in np.transpose(_pairs(outcomes)).tolist()]
 
 
 def _read_correlations(reported: np.ndarray) -> np.ndarray | None:
@@ -122,7 +122,8 @@ class CovarianceMatrix(Kind):
         return jnp.concatenate([widths, tilts])
 
     def labels(self, name: str) -> list[Label]:
-        return Variances(self.outcomes).labels(name) + _pair_labels(self.outcomes)
+        pairs = "correlation_region" if name == "sigma2_region" else "correlation"
+        return Variances(self.outcomes).labels(name) + _pair_labels(self.outcomes, pairs)
 
     def report(self, entries: Array) -> Array:
         """Variances and correlations. A correlation with an outcome that does not vary is 0."""

@@ -81,7 +81,7 @@ SPATIAL = {
 }
 
 
-class Parts(NamedTuple):
+class Covariances(NamedTuple):
     """The covariances that make up the effects. Those that a model lacks are None."""
 
     own: Array  # (T, T), independent between areas
@@ -109,7 +109,7 @@ class Related:
         """(T, q): the outcome of each cell."""
         return np.eye(self.outcomes).repeat(cells // self.outcomes, 0)
 
-    def parts(self, parameters: Parameters, times: Array) -> Parts:
+    def parts(self, parameters: Parameters, times: Array) -> Covariances:
         regional = spatial = None
         if self.regional:
             value = parameters["sigma2_region"]
@@ -118,7 +118,7 @@ class Related:
             total = parameters["sigma2_v"]
             share = parameters["spatial_rho"] if self.is_centred else 1.0
             spatial, parameters = total * share, parameters | {"sigma2_v": total * (1 - share)}
-        return Parts(self.base(parameters, times), regional, spatial)
+        return Covariances(self.base(parameters, times), regional, spatial)
 
     def __call__(self, parameters: Parameters, times: Array) -> Array:
         own, regional, spatial = self.parts(parameters, times)

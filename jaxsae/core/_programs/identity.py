@@ -4,10 +4,12 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import pickle
 import sys
 import sysconfig
+from collections import deque
 from contextlib import suppress
-from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import jax
@@ -15,8 +17,10 @@ import numpy as np
 
 _PLAIN = type(None), bool, int, float, complex, str, bytes, np.generic
 _INSTALLED = tuple({sysconfig.get_path(it) for it in ("stdlib", "purelib", "platlib")})
+# Their objects keep caches and counters, which say nothing about a result.
+_UNCHANGING = "jax", "jaxlib", "logging", "distributed", "threading"
 _MAX_DEPTH = 24
-_MAX_ITEMS = 10_000
+_MANY_ITEMS = 100
 
 
 def _is_fixed(value: Any) -> bool:
@@ -61,8 +65,8 @@ def state_of(values: list[Any]) -> list[Any]:
     def visit(value: Any, names: tuple[str, ...], depth: int) -> None:
         if isinstance(value, _PLAIN):
             state.append(repr(value))
-        elif isinstance(value, np.ndarray):
-            state.append((value.shape, hashlib.sha256(value.tobytes()).digest()))
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            state.append((value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest()))
         elif isinstance(value, jax.Array | CodeType) or depth > _MAX_DEPTH:
             state.append(_Same(value))
         elif isinstance(value, ModuleType) or id(value) not in seen:
@@ -72,11 +76,21 @@ def state_of(values: list[Any]) -> list[Any]:
             parts = _parts(value, names)
             if parts is None:
                 state.append(_Same(value))
-            for part in (parts or [])[:_MAX_ITEMS]:
-                visit(part, names, depth + (8 if isinstance(value, ModuleType) else 1))
+            # A library's objects can lead anywhere, so they are followed less far.
+            plain = type(value).__module__ == "builtins" and not isinstance(value, ModuleType)
+            step = 1 if plain or not _is_library(type(value)) else 4
+            for part in _condensed(parts or []):
+                visit(part, names, depth + step)
 
     visit(values, (), 0)
     return state
+
+
+def _condensed(parts: list[Any]) -> list[Any]:
+    """Many numbers or strings are quicker to compare as one digest."""
+    if len(parts) > _MANY_ITEMS and all(issubclass(it, _PLAIN) for it in set(map(type, parts))):
+        return [hashlib.sha256(pickle.dumps(parts)).digest()]
+    return parts
 
 
 class _Same:
@@ -106,19 +120,28 @@ def _is_library(value: Any) -> bool:
 
 def _parts(value: Any, names: tuple[str, ...]) -> list[Any] | None:
     """What a value leads to; None for one that is taken not to change."""
-    if isinstance(value, dict):
-        return [*value, *value.values()]
-    if isinstance(value, tuple | list | set | frozenset):
-        return list(value)
+    if isinstance(value, FunctionType):
+        return _function_parts(value, names)
     if isinstance(value, functools.partial):
         return [value.func, *value.args, value.keywords]
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
-    if hasattr(type(value), "to_numpy"):  # a table or a column
-        return [np.asarray(value)]
-    return (
-        _function_parts(value, names) if isinstance(value, FunctionType) else _fields(value, names)
-    )
+    if isinstance(value, property | staticmethod | classmethod):
+        return [value.fget if isinstance(value, property) else value.__func__]
+    if isinstance(value, np.ndarray):
+        return [value.shape, value.ravel().tolist()]
+    if hasattr(type(value), "to_numpy"):  # a table or a column, with its labels
+        labels = [getattr(value, it, None) for it in ("index", "columns")]
+        return [np.asarray(it) for it in (value, *labels) if hasattr(it, "__len__")]
+    items = None
+    if isinstance(value, dict | MappingProxyType):
+        items = [*value, *value.values()]
+    elif isinstance(value, tuple | list | set | frozenset | deque | bytearray):
+        items = list(value)
+    if items is not None and type(value).__module__ == "builtins":
+        return items
+    fields = _fields(value, names)
+    return fields if items is None else [items, fields]
 
 
 def _function_parts(function: FunctionType, names: tuple[str, ...]) -> list[Any]:
@@ -128,7 +151,8 @@ def _function_parts(function: FunctionType, names: tuple[str, ...]) -> list[Any]
             cells.append(cell.cell_contents)
     scope = {} if _is_library(function) else function.__globals__
     used = [scope[it] for it in names if it in scope]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, *cells, *used]
+    defaults = function.__defaults__, function.__kwdefaults__
+    return [function.__code__, *defaults, vars(function), *cells, *used]
 
 
 def _fields(value: Any, names: tuple[str, ...]) -> list[Any] | None:
@@ -138,8 +162,8 @@ def _fields(value: Any, names: tuple[str, ...]) -> list[Any] | None:
         return [vars(value)[it] for it in names if it in vars(value)]
     if isinstance(value, type):
         return [*vars(value).values(), *value.__bases__]
+    if type(value).__module__.partition(".")[0] in _UNCHANGING:
+        return [value.__wrapped__] if hasattr(value, "__wrapped__") else None
     slots = [getattr(value, it, None) for it in getattr(type(value), "__slots__", ())]
     fields = [*slots, *getattr(value, "__dict__", {}).values()]
-    if _is_library(type(value)) and not isinstance(value, SimpleNamespace):
-        return [value.__wrapped__] if hasattr(value, "__wrapped__") else None
-    return [type(value), *fields]
+    return [type(value), *fields] if fields or not _is_library(type(value)) else None

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxsae.core._draws import Sampler, draw_normal
 from jaxsae.core._effects.effects import Effects, layout, unpack
-from jaxsae.core._effects.related_effects import Parts, Related
+from jaxsae.core._effects.related_effects import Covariances, Related
 from jaxsae.core._linalg import pseudo_inverse, square_root
 from jaxsae.core._relations import Relations
 from jaxsae.core._solvers import shared
@@ -78,7 +78,7 @@ class RelatedSolver:
     def is_costly(self) -> bool:
         return self._band[0] * self._band[1] ** 3 > _COSTLY
 
-    def _parts(self, theta: Array) -> tuple[Parts, Array | None]:
+    def _parts(self, theta: Array) -> tuple[Covariances, Array | None]:
         """With the entries of the precision."""
         parameters, spatial = unpack(self.effects, theta), self._model.spatial
         entries = None if self.centred is None else self.centred.entries
@@ -99,7 +99,7 @@ class RelatedSolver:
         return jnp.concatenate([own, *[own] * (regional is not None), *spatial])
 
     def _given(
-        self, parts: Parts, entries: Any, precisions: Array, bend: shared.Bend | None = None
+        self, parts: Covariances, entries: Any, precisions: Array, bend: shared.Bend | None = None
     ) -> shared.Shared:
         network, regions = self.relations.network, self.relations
         if network is None:
@@ -122,7 +122,7 @@ class RelatedSolver:
         inverse, logdets = self.blocks.inverted(own)
         return inverse, logdets.sum(), self.loadings.T[None] @ inverse @ self.loadings[None]
 
-    def _shared_roots(self, parts: Parts, entries: Any) -> tuple[Any, Array]:
+    def _shared_roots(self, parts: Covariances, entries: Any) -> tuple[Any, Array]:
         """For `_shared_draw`; and whether the precision is positive definite."""
         regional = None if parts.regional is None else square_root(parts.regional)
         if self.relations.network is None or parts.spatial is None:
@@ -131,7 +131,7 @@ class RelatedSolver:
         roots = factors.with_roots(), jnp.sqrt(parts.spatial), regional
         return roots, jnp.isfinite(factors.logdet)
 
-    def _factor(self, parts: Parts, entries: Any, bend: Any = None) -> RelatedFactor:
+    def _factor(self, parts: Covariances, entries: Any, bend: Any = None) -> RelatedFactor:
         inverse, logdet, precisions = self._conditioned(parts.own)
         return RelatedFactor(
             BlockFactor(self.blocks, parts.own),
