@@ -66,7 +66,7 @@ def seeded_results(table):
     return [
         fit.estimates,
         posterior.estimates,
-        pd.DataFrame(posterior.draws["estimate"].reshape(-1, len(table))),
+        pd.DataFrame(posterior.draws["estimates"].reshape(-1, len(table))),
         jaxsae.bootstrap(fit, replicates=64, seed=1).estimates,
         jaxsae.diagnose(fit, replicates=99).tests,
         jaxsae.uncertainty(fit, mse=["jackknife"]).estimates,
