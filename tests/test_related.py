@@ -416,3 +416,20 @@ def test_the_command_gives_the_librarys_table(tmp_path):
         found = CliRunner().invoke(app, list(map(str, words + flags)))
         expected = fitted(name, rows=rows_of("sar"))[0].estimates
         assert_allclose(pd.read_csv(io.StringIO(found.stdout))["mse"], expected["mse"], rtol=1e-6)
+
+
+def test_a_faint_effect_with_rho_on_its_bound_has_an_ordinary_mse():
+    """There the textbook g3 is thousands of times the sampling variance."""
+    pairs = lattice(5, 6)
+    graph, A = pd.DataFrame(CODES[pairs]), adjacency(pairs)
+    textbook = []
+    for seed in range(40):
+        rows = sample(0.03 * CORRELATIONS["leroux"](0.5, A), seed=seed)
+        fit = jaxsae.FayHerriot("y ~ x", rows, area="area", se="se", neighbours=graph).fit()
+        theta = fit.variance_parameters["estimate"].to_numpy()
+        assert fit.estimates["mse"].max() < 1.5
+        assert jaxsae.aggregate(fit, weights=1, mean=True)["mse"][0] < 0.05
+        if theta[0] > 0 and theta[1] == 0.999:
+            dense = dense_of(rows, lambda t: t[0] * CORRELATIONS["leroux"](t[1], A))
+            textbook.append(np.diag(dense.errors(theta)[1]).max())
+    assert max(textbook) > 100

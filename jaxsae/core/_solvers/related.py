@@ -8,7 +8,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsae.core._draws import Sampler, draw_normal
 from jaxsae.core._effects.effects import Effects, layout, unpack
@@ -177,12 +177,23 @@ class RelatedSolver:
     def second_order(
         self, theta: Array, error: ParameterError, X: Array, Q: Array, target: Target
     ) -> MSE:
-        """On the tangent plane of G, g3 is minus half the curvature of g1, weighted by C."""
+        """On the tangent plane of G, g3 is minus half the curvature of g1, weighted by C.
+
+        That holds the coefficients fixed. Near a singular precision G changes vastly in the mean of
+        all areas, which the intercept takes back, as the curvature of g1 + g2 shows.
+        """
         moved, root = self.along(theta), square_root(error.covariance)
-        g1, slopes, curvatures = along_each(lambda it: moved(it).known_error(target), root)
-        limit = self.g3_limit(theta, target)
-        g1, g3 = jnp.maximum(g1, 0), jnp.clip(-curvatures / 2, 0, limit)
-        g2 = jnp.maximum(self.at(theta).coefficient_error(X, Q, target), 0)
+
+        def parts(step: Array) -> Array:
+            V = moved(step)
+            change = (xx := V.moments(0 * self.observed).xx) - lax.stop_gradient(xx)
+            covariance = Q - Q @ change @ (Q - Q @ change @ Q)
+            return jnp.stack([V.known_error(target), V.coefficient_error(X, covariance, target)])
+
+        values, slopes, curvatures = along_each(parts, root)
+        (g1, g2), slopes, limit = jnp.maximum(values, 0), slopes[:, 0], self.g3_limit(theta, target)
+        most = jnp.maximum(-curvatures.sum(0), 0) + (g1 + g2) / 2  # which no ordinary g3 reaches
+        g3 = jnp.clip(-curvatures[0] / 2, 0, jnp.minimum(limit, most))
         total = g1 + g2 + 2 * g3
         if error.bias is not None:
             shares = error.bias @ pseudo_inverse(error.covariance) @ root
@@ -223,6 +234,9 @@ class RelatedSolver:
 
     def scaled(self, factor: Array) -> Self:
         return replace(self, blocks=self.blocks.scaled(factor))
+
+    def with_variances(self, variances: Array) -> Self:
+        return replace(self, blocks=self.blocks.with_variances(variances))
 
     def without(self, area: Array) -> Self:
         return replace(self, blocks=self.blocks.without(area))
