@@ -27,6 +27,9 @@ from ._files.read import read_table as read_table
 from ._files.write import write_table as write_table
 from ._inference.refits import FittedSample as FittedSample
 from ._models.area_model import AreaModel as AreaModel
+from ._models.counts import Binomial as Binomial
+from ._models.counts import GeneralisedModel as GeneralisedModel
+from ._models.counts import Poisson as Poisson
 from ._models.fay_herriot import FayHerriot as FayHerriot
 from ._models.loading import load as load
 from ._models.model import Model as Model
@@ -45,6 +48,7 @@ from ._results.summary import Summary as Summary
 from ._survey.direct import DirectEstimates as DirectEstimates
 from ._survey.direct import direct as direct
 from ._survey.direct import pool_variances as pool_variances
+from ._survey.smoothing import smooth_variances as smooth_variances
 from .core import Effects as Effects
 from .core import Interval as Interval
 from .core import Variance as Variance

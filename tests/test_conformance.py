@@ -19,12 +19,19 @@ from synthetic import squares
 
 import jaxsae
 from jaxsae import plots
+from jaxsae.core._compile import compiled
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsae.JaxsaeWarning")
 
 
 def exchangeable(parameters, times):
     return parameters["sigma2"] * (1 + jnp.eye(len(times)))
+
+
+def lognormal(mean, size):
+    from numpyro.distributions import LogNormal
+
+    return LogNormal(jnp.log(mean) - 0.5 / size, size**-0.5)
 
 
 OWN = jaxsae.Effects(exchangeable, {"sigma2": jaxsae.Variance()})
@@ -39,6 +46,12 @@ MODELS = {
     "AreaModel": (3, {"time": "year", "effects": OWN}),
     "FayHerriot(region=)": (1, {"region": "region"}),
     "FayHerriot(neighbours=)": (1, {"neighbours": related.GRAPH}),
+    'FayHerriot(variances="smoothed")': (1, {"variances": "smoothed", "sample_size": "people"}),
+    'FayHerriot(variances="modelled")': (1, {"variances": "modelled", "variance_df": 30}),
+    'FayHerriot(distribution="t")': (1, {"distribution": "t", "df": 8}),
+    "Binomial": (1, {"trials": "n", "population_size": 400}),
+    "Poisson(region=)": (1, {"exposure": "n", "region": "region"}),
+    "GeneralisedModel": (1, {"likelihood": lognormal, "link": "log", "size": "n"}),
 }
 SHARED_EFFECTS = {
     "region": 1.5 * related.SAME_REGION,
@@ -66,7 +79,14 @@ def case_of(name):
         rows["y"] += (shared @ np.random.default_rng(1).normal(size=30))[rows.index]
         rows["region"] = related.REGION[rows.index]
     rows.loc[4, ["y", "se"]] = np.nan
-    options = {"area": "area", "se": "se", **options}
+    if "n" in options.values():  # the same effects and errors, a third as large behind a link
+        rows["n"], rates = (
+            (30 / rows["se"].fillna(1) ** 2).round(),
+            np.exp((rows["y"] - rows["y"].mean()) / 3),
+        )
+        rates = rates / (1 + rates) if "trials" in options else 0.3 * rates
+        rows["y"] = rates * (1 if "size" in options else rows["n"])
+    options = {"area": "area", **({} if "n" in rows else {"se": "se"}), **options}
     return Case(
         name, rows, options, getattr(jaxsae, name.partition("(")[0])("y ~ x", rows, **options).fit()
     )
@@ -93,6 +113,10 @@ def selection_of(name):
 
 def checks(name):
     return functools.partial(CHECKS.setdefault, name)
+
+
+def is_normal(case):
+    return case.fit._fitted.spec.law is None
 
 
 def mean_ratio(mse, fit):
@@ -185,10 +209,20 @@ def _(case):
 @checks("fit.crv")
 def _(case):
     def left_out(row):
-        rows = case.rows.assign(y=case.rows["y"].drop(row))
-        return type(case.fit.model)("y ~ x", rows, **case.options).fit().estimates["estimate"][row]
+        rows, options = case.rows.assign(y=case.rows["y"].drop(row)), case.options
+        if "sample_size" in options:  # smoothed variances are held fixed
+            rows["se"], options = case.fit.estimates["direct_se"], {"area": "area", "se": "se"}
+        return type(case.fit.model)("y ~ x", rows, **options).fit().estimates["estimate"][row]
 
-    found, sampled = case.fit.crv(), case.rows.dropna()
+    found, sampled = case.fit.crv(), case.fit.estimates.dropna()
+    errors = sampled["direct"] - [left_out(row) for row in sampled.index]
+    if not is_normal(case):
+        fitted = case.fit._fitted
+        weights = compiled(static=0)(lambda *it: it[0].residuals(it[1]).precision)
+        weights = weights(fitted.engine, fitted.theta)[sampled.index, 0]
+        assert found == pytest.approx(np.average(errors**2, weights=weights), rel=1e-3)
+        assert case.fit.crv(exact=False) == pytest.approx(found, rel=0.1)
+        return
     carried = 0.3 * case.fit.coefficients["estimate"]["x"] * ("covariate_se" in case.options)
     theta = case.fit.variance_parameters["estimate"].to_numpy()
     G = theta[-1] * np.eye(30) + theta[0] * related.SAME_REGION * ("region" in case.options)
@@ -197,9 +231,8 @@ def _(case):
         if "neighbours" in case.options
         else G
     )
-    V = G[np.ix_(sampled.index, sampled.index)] + np.diag(carried**2 + sampled["se"] ** 2)
+    V = G[np.ix_(sampled.index, sampled.index)] + np.diag(carried**2 + sampled["direct_se"] ** 2)
     variances = 1 / np.diag(np.linalg.inv(V))
-    errors = sampled["y"] - [left_out(row) for row in sampled.index]
     assert found == pytest.approx(np.average(errors**2, weights=1 / variances), rel=1e-5)
 
 
@@ -214,7 +247,9 @@ def _(case):
 @checks("fit.save")
 def _(case, folder):
     case.fit.save(folder / "fit.jaxsae", columns="people")
-    loaded = jaxsae.load(folder / "fit.jaxsae", effects=case.options.get("effects"))
+    loaded = jaxsae.load(
+        folder / "fit.jaxsae", **{it: case.options.get(it) for it in ("effects", "likelihood")}
+    )
     assert loaded.summary() == case.fit.summary()
     for analysis in (
         lambda fit: fit.estimates,
@@ -306,7 +341,10 @@ def _(case):
     drawn = plots.predictive_boxes(fit, ax=Figure().add_subplot()).collections[2::3]
     medians = np.sort([line[0, 0] for kind in drawn for line in kind.get_segments()])
     rows = fit.estimates.query("year == 0") if "outcome" in case.options else fit.estimates
-    assert np.abs(medians - np.sort(rows["estimate"])).mean() < 0.1 * case.rows["se"].mean()
+    step = (0.5 / case.rows["n"]).mean() if {"trials", "exposure"} & set(case.options) else 0
+    assert (
+        np.abs(medians - np.sort(rows["estimate"])).mean() < 0.1 * rows["direct_se"].mean() + step
+    )
 
 
 @checks("plots.bias")
@@ -354,9 +392,9 @@ def test_every_model_analysis_and_plot_is_crossed():
     functions = {name for name, it in members.items() if callable(it) and name.islower()}
     of_no_model = {"direct", "discontinuity", "pool_variances", "plots.discontinuities"}
     of_no_model |= {"enable_compilation_cache", "read_table", "write_table", "load"}
-    of_no_model |= {"read_neighbours"}
+    of_no_model |= {"read_neighbours", "smooth_variances", "plots.smoothing"}
     assert functions | {f"plots.{it}" for it in plots.__all__} <= of_no_model | CHECKS.keys()
-    assert refusals() <= {(model, analysis) for model in MODELS for analysis in CHECKS}
+    assert refusals() <= {(model, analysis) for model in {*MODELS, *models} for analysis in CHECKS}
 
 
 @pytest.mark.parametrize("analysis", CHECKS)
@@ -366,7 +404,7 @@ def test_every_model_analysis_and_plot_is_crossed():
 def test_pair(model, analysis, tmp_path):
     check, case = CHECKS[analysis], case_of(model)
     given = (case, tmp_path)[: check.__code__.co_argcount]
-    if (model.partition("(")[0], analysis) not in refusals():
+    if not {(model, analysis), (model.partition("(")[0], analysis)} & refusals():
         return check(*given)
     with pytest.raises(jaxsae.InputError, match="needs"):
         check(*given)

@@ -17,7 +17,7 @@ EXPORTS = {
         MultivariateFayHerriot RaoYu Superordinate Variance YbarraLohr aggregate benchmark bootstrap
         core datasets diagnose direct discontinuity enable_compilation_cache plan_parallel_run plots
         pool_variances read_table report select simulate uncertainty write_table load
-        read_neighbours Spatial
+        read_neighbours Spatial Binomial Poisson GeneralisedModel smooth_variances
         BayesFit Benchmarked Bootstrap Criterion Diagnostics DirectEstimates Discontinuity
         FittedSample LikelihoodFit Model NutsFit ParallelRunPlan Selection Study Summary
         Uncertainty""",
@@ -27,7 +27,7 @@ EXPORTS = {
     "datasets": "milk parallel_run",
     "plots": """
         against_direct bias coverage discontinuities estimates precision predictive_boxes
-        predictive_check qq selection_path series trace variance map""",
+        predictive_check qq selection_path series trace variance map smoothing""",
 }
 
 ON_A_FILE = """
@@ -36,7 +36,9 @@ ON_A_FILE = """
     --sheet --encoding --delimiter --decimal --date-order --header-row --missing --covariates"""
 OF_A_MODEL = """
     --model --time --outcome --sampling-correlation --transform --effective-sample-size
-    --rate-base --time-step --neighbours --neighbours-key --spatial --region"""
+    --rate-base --time-step --neighbours --neighbours-key --spatial --region --variances
+    --sample-size --variance-function --variance-covariates --variance-df --distribution --df
+    --trials --exposure --population-size"""
 FLAGS = {
     "fit": f"""{ON_A_FILE} {OF_A_MODEL}
         --covariance --rho --rho-bounds --outcome-correlation --contrast --information --chains
@@ -50,11 +52,13 @@ FLAGS = {
     "simulate": "--out --checkpoint --report",
     "cache": "--areas --periods",
 }
-MODELS = "fay-herriot multivariate multivariate-fay-herriot rao-yu dynamic superordinate"
+MODELS = """
+    fay-herriot multivariate multivariate-fay-herriot rao-yu dynamic superordinate binomial
+    poisson"""
 
 OF_A_FIT = """
     model method level estimates coefficients variance_parameters loglik converged notes contrast
-    caic crv summary save"""
+    caic crv summary save outliers"""
 
 
 def assert_listed(names, listed):

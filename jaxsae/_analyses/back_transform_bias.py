@@ -17,9 +17,9 @@ _SIGNIFICANT = 3.0
 
 @compiled(static=0, once=True)
 def _passed_on(engine: Engine, theta: Array, shifts: Array) -> Array:
-    return engine.with_response(shifts).predict(theta) - engine.with_response(0 * shifts).predict(
-        theta
-    )
+    engine, theta = engine.linearised(theta)
+    moved, still = (engine.with_response(it).predict(theta) for it in (shifts, 0 * shifts))
+    return moved - still
 
 
 @compiled(static=0, once=True)

@@ -65,7 +65,7 @@ def _maximise(
     restricted: Array, engine: Engine, held: _Held, value: Array, theta: Array
 ) -> tuple[Array, Array, Array]:
     """From `theta`, with one entry at `value`: the log-likelihood, its theta, and success."""
-    scales = jax.tree.map(lambda scale: scale[held.order], engine.space.scales)
+    scales = jax.tree.map(lambda scale: scale[held.order[: len(scale)]], engine.space.scales)
     space = replace(engine.space, scales=scales)
     is_held, theta = jnp.arange(len(theta)) == held.place, theta[held.order]
     start = jnp.where(

@@ -45,17 +45,22 @@ def describe_model(spec: Specification) -> dict[str, Any]:
     related = spec.related and {
         "related": [spec.related.title, digest([spec.related.edges, spec.related.region_of_area])]
     }
-    return (related or {}) | {
-        "class": spec.name,
-        "formula": table.formula,
-        "parameters": list(spec.parameter_labels),
-        "bounds": {
-            name: [kind.lower, kind.upper] for name, kind in kinds if isinstance(kind, Bounded)
-        },
-        "data": digest(
-            [table.direct, table.covariates, table.sampling, table.time_values, table.offset]
-        ),
-    }
+    law = spec.law and {"law": [spec.title, digest(jax.tree.leaves(spec.law))]}
+    return (
+        (related or {})
+        | (law or {})
+        | {
+            "class": spec.name,
+            "formula": table.formula,
+            "parameters": list(spec.parameter_labels),
+            "bounds": {
+                name: [kind.lower, kind.upper] for name, kind in kinds if isinstance(kind, Bounded)
+            },
+            "data": digest(
+                [table.direct, table.covariates, table.sampling, table.time_values, table.offset]
+            ),
+        }
+    )
 
 
 def report_failures(tally: Tally, what: str = "replicates") -> tuple[str, ...]:

@@ -13,10 +13,10 @@ from jax import Array
 from jaxsae._analyses.back_transform_bias import warn_of_bias
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.capabilities import Capability
-from jaxsae._results.figures import Figures, estimate_columns
+from jaxsae._results.figures import estimate_columns
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import Fitted
-from jaxsae._tables import AreaTable, name_labels, name_rows, require_choice
+from jaxsae._tables import name_labels, name_rows, require_choice
 from jaxsae._tables.area_table import beside_keys
 from jaxsae._tables.groups import Groups, read_groups, read_targets, totals_of
 from jaxsae._tables.subject import direct_figures
@@ -26,6 +26,7 @@ from jaxsae.core._engines.engine import Engine
 from jaxsae.core._targets import CELLS, Target
 
 _SUSPICIOUS_DISCREPANCY = 0.25
+_LONGEST_STEP, _BISECTIONS = 1e4, 70
 
 
 @announced("Adding up the areas")
@@ -104,7 +105,7 @@ def benchmark(
         mean: Scale each total's weights to sum to 1, for a target that is a mean or a rate.
         method: Spread the discrepancy in proportion to weight times MSE ("lagrange"), to the
             estimates ("ratio"), or equally ("difference"). For related areas, "lagrange" follows
-            each estimate's covariance with its total.
+            each estimate's covariance with its total. It keeps rates within their range.
         mse: "added" adds the squared adjustment to the MSE. "reduced" takes the target as exact
             information, and the errors of areas that are not related as independent.
     """
@@ -126,13 +127,17 @@ def benchmark(
         )
     shares = direction / reach[groups.of_cell]
     adjustment = shares * (targets - before)[groups.of_cell]
+    low, high = fitted.limits
+    if method == "lagrange" and low == 0:
+        adjustment = _within_range(estimate, adjustment, groups, targets, high)
     of_total = (groups.total(error, 2) + groups.total(cross))[groups.of_cell]
     reduced = error * (1 - 2 * shares * groups.weights) - 2 * shares * cross + shares**2 * of_total
     views = {"mse_added": error + adjustment**2, "mse_reduced": np.maximum(reduced, 0)}
     columns = estimate_columns(estimate + adjustment, views[f"mse_{mse}"], fit.level)
-    columns |= _moved_interval(fitted, columns)
-    if table.transform is not None:
-        columns |= _within_range(columns, table)
+    columns |= fitted.moved_interval(columns)
+    outside = table.rows((columns["estimate"] < low) | (columns["estimate"] > high)) == 1
+    if outside.any():
+        warn(f"Benchmarking takes {name_rows(table.keys, outside)} outside the valid range.")
     relative = (targets - before) / np.where(before == 0, np.nan, np.abs(before))
     if (np.abs(relative) > _SUSPICIOUS_DISCREPANCY).any():
         warn(
@@ -169,24 +174,26 @@ def _covariance_with_others(fitted: Fitted, groups: Groups) -> np.ndarray:
     return slopes * spec.trimmed(found)
 
 
-def _moved_interval(fitted: Fitted, adjusted: Figures) -> Figures:
-    """The fit's own interval, of whatever shape, around the new estimate and for its error."""
-    own = fitted.published()
-    shaped = (own["mse"] > 0) & ~fitted.table.exact  # an exact estimate has no shape to keep
-    with np.errstate(divide="ignore", invalid="ignore"):
-        stretch = np.where(np.isinf(own["mse"]), 1, adjusted["se"] / own["se"])
-        return {
-            end: np.where(
-                shaped, adjusted["estimate"] + stretch * (own[end] - own["estimate"]), adjusted[end]
-            )
-            for end in ("lower", "upper")
-        }
+def _within_range(
+    estimate: np.ndarray, linear: np.ndarray, groups: Groups, targets: np.ndarray, top: float
+) -> np.ndarray:
+    """A total whose adjustments would leave the range gets them on the logit or log scale."""
+    leaves = (estimate + linear < 0) | (estimate + linear > top)
+    curved = np.bincount(groups.of_cell.ravel(), leaves.ravel(), len(targets)) > 0
+    if not curved.any():
+        return linear
+    rest = 1 - estimate / top
+    steps = np.divide(linear, estimate * rest, out=0 * linear, where=estimate * rest > 0)
 
+    def moved(lengths: np.ndarray) -> np.ndarray:
+        odds = estimate * np.exp(np.clip(lengths[groups.of_cell] * steps, -300, 300))
+        return odds / (rest + odds / top)
 
-def _within_range(columns: Figures, table: AreaTable) -> Figures:
-    assert table.transform is not None
-    low, high = table.transform.inverse(np.array([-np.inf, np.inf]))
-    outside = table.rows((columns["estimate"] < low) | (columns["estimate"] > high)) == 1
-    if outside.any():
-        warn(f"Benchmarking takes {name_rows(table.keys, outside)} outside the valid range.")
-    return {end: np.clip(columns[end], low, high) for end in ("lower", "upper")}
+    direction = np.sign(targets - groups.total(estimate))
+    short, long = np.zeros(len(targets)), np.full(len(targets), _LONGEST_STEP)
+    for _ in range(_BISECTIONS):
+        middle = (short + long) / 2
+        beyond = direction * (groups.total(moved(middle)) - targets) > 0
+        short, long = np.where(beyond, short, middle), np.where(beyond, middle, long)
+    reached = curved & (long < _LONGEST_STEP)
+    return np.where(reached[groups.of_cell], moved(long) - estimate, linear)

@@ -34,12 +34,12 @@ def fit(
         str | None, Option(help="Write this weighted sum for each area, as in old:1,new:-1.")
     ] = None,
     method: Annotated[
-        str,
+        str | None,
         Option(
-            help="reml, ml, moment, prasad_rao, adjusted_reml, hb or nuts. "
-            "With rao-yu, moment needs --rho."
+            help="reml (default), ml (default for counts), moment, prasad_rao, adjusted_reml, hb "
+            "or nuts. With rao-yu, moment needs --rho."
         ),
-    ] = "reml",
+    ] = None,
     information: Annotated[str | None, Option(help="Its form in the MSE: reml or ml.")] = None,
     prior_scale: shared.PriorScale = None,
     chains: Annotated[int, Option(help="How many chains NUTS runs.")] = 4,
@@ -82,7 +82,7 @@ def fit(
         **read_graph_option(flags.neighbours, flags.neighbours_key, table, area),
     )
     fitted = model.fit(
-        method,
+        *[] if method is None else [method],
         information=information,
         level=level,
         prior_scale=prior_scale,

@@ -18,6 +18,8 @@ class ModelName(StrEnum):
     RAO_YU = "rao-yu"
     DYNAMIC = "dynamic"
     SUPERORDINATE = "superordinate"
+    BINOMIAL = "binomial"
+    POISSON = "poisson"
 
 
 def class_of(name: ModelName) -> Any:

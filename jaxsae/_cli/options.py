@@ -24,6 +24,8 @@ Out = Annotated[
     Path | None, Option(help="Write the results to a .csv, .tsv, .xlsx or .parquet file.")
 ]
 Report = Annotated[Path | None, Option(help="Also write a report to this HTML file.")]
+# Columns. All but the first can also be one number.
+SIZE_OPTIONS = "sample_size", "variance_df", "trials", "exposure", "population_size"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +35,9 @@ class TableFlags:
     se: Annotated[str | None, Option(help="The column of standard errors.")] = None
     variance: Annotated[str | None, Option(help="Or: the column of sampling variances.")] = None
     moe: Annotated[str | None, Option(help="Or: the column of margins of error.")] = None
-    moe_level: Annotated[float, Option(help="The confidence level of the margins.")] = 0.90
+    moe_level: Annotated[
+        float | None, Option(help="The confidence level of the margins; 0.9 by default.")
+    ] = None
     limits: Annotated[
         tuple[str, str] | None,
         Option(metavar="LOW HIGH", help="Or: the two columns of confidence limits."),
@@ -42,7 +46,9 @@ class TableFlags:
         float | None, Option(help="The confidence level of the limits; 0.95 by default.")
     ] = None
     missing_covariates: Annotated[str, Option(help="error, or exclude such rows.")] = "error"
-    zero_variance: Annotated[str, Option(help="Take such rows as exact or unsampled.")] = "exact"
+    zero_variance: Annotated[
+        str | None, Option(help="Take such rows as exact (default) or unsampled.")
+    ] = None
 
     def columns(self) -> list[str | None]:
         return [self.se, self.variance, self.moe, *(self.limits or ())]
@@ -83,15 +89,35 @@ class ModelFlags(TableFlags):
     region: Annotated[
         str | None, Option(help="The column of regions, whose areas share an effect.")
     ] = None
+    variances: Annotated[str | None, Option(help="known (default), smoothed or modelled.")] = None
+    sample_size: Annotated[str | None, Option(help="Its column, for those variances.")] = None
+    variance_function: Annotated[str | None, Option(help="To smooth by: rate or log_linear.")] = (
+        None
+    )
+    variance_covariates: Annotated[
+        list[str] | None, Option(help="A column or term of that function. Repeatable.")
+    ] = None
+    variance_df: Annotated[
+        str | None, Option(help="Of modelled variances: a column or a number.")
+    ] = None
+    distribution: Annotated[str | None, Option(help="Of the effects: normal (default) or t.")] = (
+        None
+    )
+    df: Annotated[float | None, Option(help="Of t effects; by default it is estimated.")] = None
+    trials: Annotated[str | None, Option(help="The binomial's column of sample sizes.")] = None
+    exposure: Annotated[str | None, Option(help="The poisson's column of exposures.")] = None
+    population_size: Annotated[str | None, Option(help="The column of population sizes.")] = None
 
     def columns(self) -> list[str | None]:
-        return [*super().columns(), self.effective_sample_size]
+        sizes = [self.effective_sample_size, *(getattr(self, it) for it in SIZE_OPTIONS)]
+        return [*super().columns(), *sizes, *(self.variance_covariates or ())]
 
     def options(self) -> dict[str, Any]:
         """Without the graph, which `read_graph_option` adds once the table is known."""
         apart = "model", "neighbours", "neighbours_key"
         given = {name: value for name, value in super().options().items() if name not in apart}
         lags = numbers("sampling_correlation", self.sampling_correlation)
+        given |= {it: number_or_text(given[it]) for it in SIZE_OPTIONS[1:] if it in given}
         return given | {"sampling_correlation": lags, "time_step": number_or_text(self.time_step)}
 
 

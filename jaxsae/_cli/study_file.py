@@ -10,6 +10,7 @@ from jaxsae._atomic import user_path
 from jaxsae._cli.files import Reader, columns_of
 from jaxsae._cli.geography import read_graph_option, with_parts
 from jaxsae._cli.models import ModelName, build_model
+from jaxsae._cli.options import SIZE_OPTIONS
 from jaxsae._errors import InputError
 
 if TYPE_CHECKING:
@@ -33,7 +34,10 @@ _MODEL_KEYS: Kinds = {
     **dict.fromkeys(["transform", "effective_sample_size"], _TEXT),
     **dict.fromkeys(["data", "type", "formula", "area", "time", "outcome", "covariance"], _TEXT),
     **dict.fromkeys(["se", "variance", "moe", "missing_covariates", "zero_variance"], _TEXT),
-    **dict.fromkeys(["moe_level", "limits_level", "rho", "rate_base"], _NUMBER),
+    **dict.fromkeys(["variances", "sample_size", "variance_function", "distribution"], _TEXT),
+    **dict.fromkeys(SIZE_OPTIONS[1:], (*_NUMBER, str)),
+    "variance_covariates": _TEXTS,
+    **dict.fromkeys(["df", "moe_level", "limits_level", "rho", "rate_base"], _NUMBER),
     **dict.fromkeys(["rho_bounds", "sampling_correlation", "limits"], (list,)),
     **dict.fromkeys(["outcome_correlation", "time_step"], (*_NUMBER, str)),
 }
@@ -48,6 +52,7 @@ _STUDY_KEYS: Kinds = {
 }
 _ENTRIES: Kinds = {
     **dict.fromkeys(["effects", "methods", "mse", "intervals", "limits"], _TEXT),
+    "variance_covariates": _TEXT,
     **dict.fromkeys(["rho_bounds", "coefficients", "contrast", "parameters"], _NUMBER),
     "missing": (str, *_NUMBER),
 }
@@ -81,7 +86,7 @@ def _check(table: Mapping[str, Any], kinds: Kinds, needed: list[str], place: str
 
 def _table(keys: Mapping[str, Any]) -> Any:
     columns = "se", "variance", "moe", "effective_sample_size", "outcome_correlation"
-    names = [keys[key] for key in columns if isinstance(keys.get(key), str)]
+    names = [keys[key] for key in (*columns, *SIZE_OPTIONS) if isinstance(keys.get(key), str)]
     names += keys.get("limits", [])
     return Reader(**{key: keys[key] for key in _FILE_KEYS if key in keys}).read(
         keys["data"],
@@ -111,12 +116,20 @@ def _model(keys: Mapping[str, Any], table: Any) -> "Model":
 
 def _inherited(true: Mapping[str, Any], fitted: Mapping[str, Any]) -> dict[str, Any]:
     """The true model's keys, but for those that the fitted model's own keys rule out."""
-    dropped = ["covariance", "rho", "rho_bounds", *_RELATION_KEYS] if "type" in fitted else []
+    own = "covariance", "rho", "rho_bounds", "distribution", "df", *_RELATION_KEYS
+    dropped = [*own, "trials", "exposure", "population_size"] if "type" in fitted else []
+    if "distribution" in fitted:
+        dropped.append("df")
+    if "variances" in fitted or fitted.get("type") in ("binomial", "poisson"):
+        dropped += [key for key in true if key.startswith("variance_")] + [
+            "variances",
+            "sample_size",
+        ]
     if "neighbours" in fitted:
         dropped.append("neighbours_key")
     if "data" in fitted:
         dropped += [key for key in _FILE_KEYS if key not in ("missing", "covariates")]
-    if fitted.keys() & {"se", "variance", "moe", "limits"}:
+    if fitted.keys() & {"se", "variance", "moe", "limits", "trials", "exposure"}:
         dropped += _SAMPLING_ERROR_KEYS
     return {key: value for key, value in true.items() if key not in dropped} | dict(fitted)
 

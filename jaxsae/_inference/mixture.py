@@ -1,15 +1,15 @@
-"""Posteriors as mixtures of normals: given theta, every linear quantity is exactly normal."""
+"""Posteriors as mixtures over theta, given which a normal model's targets are exactly normal."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
-from jaxsae.core._engines.engine import Engine
-from jaxsae.core._linalg import diagonal
+from jaxsae.core._engines.engine import Belief, Engine, SkewedEngine
 from jaxsae.core._targets import CELLS, Target
 
 T = TypeVar("T")
@@ -17,6 +17,7 @@ T = TypeVar("T")
 _BATCH_FLOATS = 2**16
 _QUANTILE_TOLERANCE = 1e-5  # in probits, before a last Newton step that squares it
 _MAX_QUANTILE_STEPS = 100
+_TAIL_ERRORS = 4
 # Chains take the streams 0, 1, ... of a seed.
 _EXACT_STREAM = 2**32 - 1
 
@@ -86,30 +87,68 @@ def each(function: Callable[[Array], T], points: Array, engine: Engine) -> T:
     return lax.map(function, points, batch_size=batch)
 
 
+def _tempered(engine: Engine, support: Support) -> Array:
+    """Under a log link the far tail of sigma2_v would give an unsampled area an infinite mean."""
+    if engine.limits != (0, math.inf):
+        return support.thetas
+    deviations = jnp.sqrt(support.thetas[:, 0])
+    mean = support.weights @ deviations
+    most = mean + _TAIL_ERRORS * jnp.sqrt(support.weights @ (deviations - mean) ** 2)
+    return jnp.asarray(support.thetas).at[:, 0].min(most**2)
+
+
+class Posterior(NamedTuple):
+    """Of a target, less its baseline."""
+
+    engine: Engine
+    support: Support
+    target: Target
+    beliefs: Belief  # at each theta
+
+    @property
+    def mixture(self) -> Mixture:
+        return Mixture(self.support.weights, self.beliefs.mean, self.beliefs.variance)
+
+    @property
+    def coefficients(self) -> Mixture:
+        return Mixture(self.support.weights, *self.beliefs[2:4])
+
+    @property
+    def theta(self) -> Array:
+        """Its mean, as the engine takes it."""
+        return self.engine.truth(self.support.weights @ self.support.thetas, self.coefficients.mean)
+
+    @property
+    def is_normal(self) -> bool:
+        """Given theta. Totals are taken to be."""
+        return self.engine.is_normal or self.target.weights is not None
+
+    def interval(self, level: Array) -> tuple[Array, Array]:
+        if self.is_normal:
+            return self.mixture.interval(level)
+        engine = cast(SkewedEngine, self.engine)
+        return engine.mixed_interval(self.support.weights, self.beliefs, level)
+
+
+def posterior_at(engine: Engine, support: Support, target: Target = CELLS) -> Posterior:
+    beliefs = each(lambda theta: engine.belief(theta, target), _tempered(engine, support), engine)
+    return Posterior(engine, support, target, beliefs)
+
+
 def posterior_of(engine: Engine, support: Support, target: Target = CELLS) -> Mixture:
-    """Less the baseline."""
-
-    def conditional(theta: Array) -> tuple[Array, Array]:
-        variance = engine.known_error(theta, target) + engine.coefficient_error(theta, target)
-        return target.of(engine.predict(theta)), jnp.maximum(variance, 0)
-
-    return Mixture(support.weights, *each(conditional, support.thetas, engine))
+    return posterior_at(engine, support, target).mixture
 
 
-def coefficient_mixture(engine: Engine, support: Support) -> Mixture:
-    def conditional(theta: Array) -> tuple[Array, Array]:
-        mean, covariance = engine.coefficients(theta)
-        return mean, diagonal(covariance)
+def draw_exactly(of_means: bool, engine: Engine, thetas: Array, seed: Array) -> tuple[Array, Array]:
+    """(S, p) coefficients and (S, m, T) cells, one draw for each theta.
 
-    return Mixture(support.weights, *each(conditional, support.thetas, engine))
-
-
-def draw_exactly(engine: Engine, thetas: Array, seed: Array) -> tuple[Array, Array]:
-    """(S, p) coefficients and (S, m, T) cells, one draw for each theta."""
+    In a finite population the means of the direct estimates are not the true values.
+    """
     stream = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), _EXACT_STREAM)
+    sample = cast(SkewedEngine, engine).sample_means if of_means else engine.sample
 
     def draw(index: Array) -> tuple[Array, Array]:
-        coefficients, cells = engine.sample(thetas[index], jax.random.fold_in(stream, index))
+        coefficients, cells = sample(thetas[index], jax.random.fold_in(stream, index))
         return coefficients, engine.baseline + cells
 
     return each(draw, jnp.arange(len(thetas)), engine)

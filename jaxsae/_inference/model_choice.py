@@ -1,14 +1,17 @@
 """Criteria that compiled code can compute, for a fit or for each candidate of a selection."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import logsumexp
 
-from jaxsae._inference.mixture import Support, posterior_of
+from jaxsae._inference.mixture import Support, draw_exactly, each, posterior_of
 from jaxsae._inference.procedures import Procedure, Refit
-from jaxsae.core._engines.engine import Engine
+from jaxsae.core._engines.engine import Engine, SkewedEngine
 from jaxsae.core._search.starts import Hint
+
+_DRAWS = 1000
 
 
 def aic_and_bic(xp: Any, loglik: Any, parameters: Any, observations: Any) -> dict[str, Any]:
@@ -28,8 +31,20 @@ def total_and_error(shares: Any, counted: Any) -> tuple[Any, Any]:
     return shares.sum(where=counted), (counted.sum() * shares.var(where=counted, ddof=1)) ** 0.5
 
 
+def _drawn_waic(engine: SkewedEngine, support: Support, counted: Array) -> tuple[Array, Array]:
+    """Every design gets the same random numbers."""
+    places = jnp.searchsorted(support.weights.cumsum(), (jnp.arange(_DRAWS) + 0.5) / _DRAWS)
+    thetas = support.thetas[jnp.minimum(places, len(support.thetas) - 1)]
+    means = draw_exactly(True, engine, thetas, jnp.uint64(0))[1] - engine.baseline[None]
+    logs = each(engine.pointwise, means, engine)
+    shares = 2 * (logs.var(0, ddof=1) - logsumexp(logs, 0, 1 / _DRAWS))
+    return total_and_error(jnp.where(counted, shares, 0), counted)
+
+
 def mixture_waic(engine: Engine, support: Support, counted: Array) -> tuple[Array, Array]:
     """The limit of WAIC and its standard error over many draws, for independent errors."""
+    if not engine.is_normal:
+        return _drawn_waic(cast(SkewedEngine, engine), support, counted)
     mixture = posterior_of(engine, support)
     psi = jnp.where(counted, engine.sampling_variances, 1)[None]
     misses, spread = (engine.y[None] - mixture.means) ** 2 / psi, mixture.variances / psi

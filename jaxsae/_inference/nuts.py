@@ -20,7 +20,6 @@ from jaxsae._inference.mixture import Support
 from jaxsae._inference.priors import Prior, drawn_theta, log_posterior
 from jaxsae._progress import ProgressBar
 from jaxsae.core._compile import compiled, cores
-from jaxsae.core._effects.effects import count_entries
 from jaxsae.core._engines.engine import Engine
 
 _SEGMENT = 250
@@ -55,7 +54,7 @@ def _kernels(
 def _first_state(initialise: Callable[..., Any], prior: Prior, engine: Engine, key: Array) -> Any:
     """Start at the best of some random points: dispersed, but not in a far-off minor mode."""
     choice, sampling = jax.random.split(key)
-    shape = _START_CANDIDATES, count_entries(engine.effects)
+    shape = _START_CANDIDATES, len(engine.space.bounds[0])
     candidates = jax.random.uniform(choice, shape, minval=-3, maxval=2)
     densities = lax.map(partial(log_posterior, prior, engine), candidates)
     best = candidates[jnp.nan_to_num(densities, nan=-jnp.inf).argmax()]

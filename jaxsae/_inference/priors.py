@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxsae._errors import InputError
 from jaxsae.core._effects.effects import Effects, kinds_of, layout
-from jaxsae.core._effects.kinds import Bounded, Kind, NonNegative
+from jaxsae.core._effects.kinds import Bounded, Freedom, Kind, NonNegative
 from jaxsae.core._effects.outcome_kinds import CorrelationMatrix, CovarianceMatrix
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._linalg import diagonal, invert, outer
@@ -127,6 +127,9 @@ def _half_t(log_variance: Array, log_scale: Array, freedom: int) -> Array:
 
 def _default(kind: Kind, x: Array, unit: Array, prior: Prior) -> tuple[Array, Array]:
     """The priors of van den Brakel and Boonstra (2018), with their redundant xi integrated out."""
+    if isinstance(kind, Freedom):  # uniform in its log, as large values all look alike
+        log_df, log_density = _bounded(x, math.log(kind.lower), math.log(kind.upper))
+        return jnp.exp(log_df), log_density
     if isinstance(kind, Bounded):
         return _bounded(x, kind.lower, kind.upper)
     if isinstance(kind, CorrelationMatrix):
@@ -172,7 +175,11 @@ def constrain(prior: Prior, engine: Engine, x: Array) -> tuple[Array, Array]:
         for name, kind, place in layout(engine.effects)
         if kind.size
     ]
-    return jnp.concatenate([entries for entries, _ in parts]), sum(log for _, log in parts)  # type: ignore[return-value]
+    theta, log_prior = jnp.concatenate([it for it, _ in parts]), sum(it for _, it in parts)
+    if len(x) > len(theta):
+        theta, more = engine.sampled_coefficients(theta, x[len(theta) :])
+        log_prior += more
+    return theta, log_prior  # type: ignore[return-value]
 
 
 def drawn_theta(prior: Prior, engine: Engine, x: Array) -> Array:

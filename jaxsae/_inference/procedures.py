@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsae._inference.mixture import Support, posterior_of
+from jaxsae._inference.mixture import Support, posterior_at
 from jaxsae._inference.nuts import short_chain
 from jaxsae._inference.priors import Prior
 from jaxsae._inference.quadrature import QUICK, integrate, left_out_errors
@@ -83,7 +83,8 @@ class Bayes(Procedure):
 
 
 def _averaged(engine: Engine, support: Support, ok: Array) -> Refit:
-    return Refit(ok, support.weights @ support.thetas, posterior_of(engine, support).mean, support)
+    posterior = posterior_at(engine, support)
+    return Refit(ok, posterior.theta, posterior.mixture.mean, support)
 
 
 @jax.tree_util.register_dataclass
@@ -98,7 +99,7 @@ class HierarchicalBayes(Bayes):
         return _averaged(engine, found.support, found.resolved & (found.finite_moments > 0))
 
     def left_out(self, engine: Engine, fit: Refit) -> tuple[Array, Array]:
-        if self.prior.overrides or fit.support is None:
+        if self.prior.overrides or fit.support is None or not engine.is_normal:
             return super().left_out(engine, fit)
         return left_out_errors(self.prior, engine, fit.support)
 

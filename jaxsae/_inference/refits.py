@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsae._errors import InputError
-from jaxsae._inference.mixture import Mixture, posterior_of
+from jaxsae._inference.mixture import Posterior, posterior_at
 from jaxsae._inference.procedures import Eblup, Procedure, Refit
 from jaxsae.core._effects.effects import unpack
 from jaxsae.core._engines.engine import Engine
@@ -81,9 +81,9 @@ class Sample:
         return self.engine.curvature_bias(self.theta, self._parameter_error, self.target)
 
     @property
-    def posterior(self) -> Mixture:
+    def posterior(self) -> Posterior:
         assert self.fit.support is not None
-        return posterior_of(self.engine, self.fit.support, self.target)
+        return posterior_at(self.engine, self.fit.support, self.target)
 
 
 class World(NamedTuple):
@@ -143,7 +143,7 @@ class FittedSample:
 
     @property
     def sampling_variance(self) -> Array:
-        """Their variances, NaN where there are none."""
+        """Their variances, NaN where there are none; for counts, at the overall rate."""
         engine = self._sample.engine
         return _shaped(jnp.where(engine.observed, engine.sampling_variances, jnp.nan))
 
@@ -162,7 +162,7 @@ class FittedSample:
         """The part due to estimating the variance parameters; for a posterior, what is left."""
         sample = self._sample
         if sample.fit.support is not None:
-            return _shaped(sample.posterior.variance - sample.naive_mse)
+            return _shaped(sample.posterior.mixture.variance - sample.naive_mse)
         if sample.procedure.own_mse != "analytic":
             raise InputError("sample.g3 has no formula for this model. Use sample.resample.")
         return _shaped(sample.analytic_mse.g3)

@@ -6,14 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
+from jaxsae._models.heavy_tails import (
+    HEAVY_TAILED,
+    has_heavy_tails,
+    read_distribution,
+    read_error_df,
+)
 from jaxsae._models.model import Model
 from jaxsae._models.relating import read_related, refuse_relating
 from jaxsae._results.specification import Specification, built_engine
 from jaxsae._tables import build_table
 from jaxsae.core import AreaData, fay_herriot
 from jaxsae.core._effects.related_effects import Spatial
+from jaxsae.core._effects.structures import student
 from jaxsae.core._engines.engine import Engine
+from jaxsae.core._latent.student import Student
 from jaxsae.core._padding import area_class, column_class, padded_data
 
 
@@ -21,16 +30,23 @@ class _FayHerriotSpec(Specification):
     kind = "FayHerriot"
     title, selection_method, takes_editions = "Fay-Herriot model", "hb", True
 
-    def set_up(self) -> None:
-        self.effects = fay_herriot()
+    def set_up(
+        self, t_effects: bool = False, df: float | None = None, error_df: np.ndarray | None = None
+    ) -> None:
+        self.effects = student(df) if t_effects else fay_herriot()
+        if t_effects or error_df is not None:
+            self.law = Student(error_df)
+            self.title += " with t effects" if t_effects else " with modelled variances"
 
     def parameter_notes(self, parameters: Mapping[str, np.ndarray]) -> list[str]:
-        if self.related is not None:
-            return super().parameter_notes(parameters)
-        return [
-            "sigma2_v is estimated at zero, so every estimate is the regression's alone and its "
-            'MSE may be too small. method="hb" averages over the plausible variances instead.'
-        ] * bool(parameters["on_boundary"].any())
+        t_effects = self.structure.get("t_effects")
+        notes = self.zero_variance_notes(parameters, "nuts" if t_effects else "hb")
+        if notes or not t_effects:
+            return notes
+        df = parameters["estimate"][1]
+        if df < 3:
+            return [f"df is at its least, {df:g}: a few areas lie extremely far from the others."]
+        return ['The data show no heavier tails than normal ones, so distribution="t" adds little.']
 
 
 class _PooledSpec(_FayHerriotSpec):
@@ -73,11 +89,21 @@ class FayHerriot(Model):
             are; results come back on that original scale.
         effective_sample_size: For "arcsine", the column of effective sample sizes. It replaces the
             standard errors, and admits rates of 0 and 1.
-        rate_base: For "logit" and "arcsine", what a rate of 1 is written as: 100 for percentages.
+        rate_base: For "logit", "arcsine" or smoothing, what a rate of 1 is written as, as in 100.
         neighbours: A graph of the areas, along which their effects are correlated: an edge list
             as `read_neighbours` gives, a file, a libpysal graph or a GeoDataFrame.
         spatial: That correlation: "leroux" (the default), "sar", "bym2", or your own `Spatial`.
         region: The column of larger regions, each of whose areas share one more effect.
+        variances: "known"; "smoothed", as by `smooth_variances`; or "modelled", for estimates of
+            them that are chi-squared around the true ones (You and Chapman, 2006).
+        sample_size: For those two, the column of sample sizes.
+        variance_function: For "smoothed", as in `smooth_variances`.
+        variance_covariates: For "smoothed", as in `smooth_variances`.
+        population_size: For "smoothed", as in `smooth_variances`.
+        variance_df: For "modelled", the column of each variance's degrees of freedom, or one
+            number. By default they are the sample size less 1.
+        distribution: Of the effects: "normal", or "t" with the squared scale sigma2_v.
+        df: The degrees of freedom of t effects, above 2. By default they are estimated.
 
     Example:
         >>> milk = jaxsae.datasets.milk()
@@ -107,7 +133,23 @@ class FayHerriot(Model):
         neighbours: Any = None,
         spatial: str | Spatial | None = None,
         region: str | None = None,
+        variances: str = "known",
+        sample_size: str | None = None,
+        variance_function: str | None = None,
+        variance_covariates: Sequence[str] | None = None,
+        population_size: str | None = None,
+        variance_df: str | float | None = None,
+        distribution: str = "normal",
+        df: float | None = None,
     ) -> None:
+        is_modelled = isinstance(variances, str) and variances == "modelled"
+        structure = read_distribution(distribution, df, variance_df, modelled=is_modelled)
+        if structure or is_modelled:
+            refuse_relating(
+                {"neighbours": neighbours, "spatial": spatial, "region": region},
+                't effects and variances="modelled" are integrated area by area, so the areas must '
+                "be independent",
+            )
         arrays = build_table(
             formula,
             table,
@@ -123,8 +165,16 @@ class FayHerriot(Model):
             transform=transform,
             effective_sample_size=effective_sample_size,
             rate_base=rate_base,
+            variances="known" if is_modelled else variances,
+            sample_size=None if is_modelled else sample_size,
+            variance_function=variance_function,
+            variance_covariates=variance_covariates,
+            population_size=population_size,
         )
-        super().__init__(arrays, related=read_related(arrays, neighbours, spatial, region))
+        if is_modelled:
+            structure = {"error_df": read_error_df(arrays, variance_df, sample_size)}
+        related = read_related(arrays, neighbours, spatial, region)
+        super().__init__(arrays, related=related, **structure)
 
 
 class Pooled(Model):
@@ -134,4 +184,9 @@ class Pooled(Model):
 
     def __init__(self, formula: str, table: Any, *, edition: str, **options: Any) -> None:
         refuse_relating(options, 'strategy="pooled" needs independent areas, unlike the others')
+        if has_heavy_tails(options):
+            raise InputError(
+                'strategy="pooled" needs normal effects and known or smoothed variances.'
+            )
+        options = {name: it for name, it in options.items() if name not in HEAVY_TAILED}
         super().__init__(build_table(formula, table, outcome=edition, **options))

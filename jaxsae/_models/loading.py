@@ -8,6 +8,7 @@ from jaxsae._archive import read_record
 from jaxsae._atomic import user_path
 from jaxsae._errors import InputError
 from jaxsae._models.area_model import AreaModel
+from jaxsae._models.counts import Binomial, GeneralisedModel, Likelihood, Poisson
 from jaxsae._models.fay_herriot import FayHerriot, Pooled
 from jaxsae._models.model import Model, kind_of, spec_of
 from jaxsae._models.multivariate import MultivariateFayHerriot
@@ -25,9 +26,12 @@ from jaxsae.core._effects.related_effects import Spatial
 
 _MODELS = (
     AreaModel,
+    Binomial,
     Dynamic,
     FayHerriot,
+    GeneralisedModel,
     MultivariateFayHerriot,
+    Poisson,
     Pooled,
     RaoYu,
     Superordinate,
@@ -41,6 +45,7 @@ def load(
     *,
     effects: Effects | Spatial | None = None,
     priors: Mapping[str, Any] | None = None,
+    likelihood: Likelihood | None = None,
 ) -> Fit:
     """Read a fit that `fit.save` wrote. No formula or other code is run, and nothing is refitted.
 
@@ -49,6 +54,7 @@ def load(
         effects: For an `AreaModel`, its covariance function and parameters again; or the
             `Spatial` of your own that the fit had.
         priors: Any prior that the file could not hold, such as a truncated one or your own class.
+        likelihood: For a `GeneralisedModel`, its function again.
 
     Returns:
         The fit, which works in every analysis.
@@ -62,7 +68,7 @@ def load(
                 f"{path} is a saved fit of format {version}, and this jaxsae reads format "
                 f"{FORMAT_VERSION}. Upgrade jaxsae to load it."
             )
-        return _rebuilt(read_record(file), effects, priors or {})
+        return _rebuilt(read_record(file), effects, priors or {}, likelihood)
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -71,7 +77,9 @@ def load(
         raise InputError(f"{path} is damaged, or is no saved fit ({error!r}).") from error
 
 
-def _rebuilt(record: dict[str, Any], effects: Any, priors: Mapping[str, Any]) -> Fit:
+def _rebuilt(
+    record: dict[str, Any], effects: Any, priors: Mapping[str, Any], likelihood: Any
+) -> Fit:
     known = {kind_of(it).kind: it for it in _MODELS}
     if record["model"] not in known:
         raise InputError(
@@ -81,6 +89,10 @@ def _rebuilt(record: dict[str, Any], effects: Any, priors: Mapping[str, Any]) ->
     related = record.get("related") and RelatedAreas.from_record(record["related"], effects)
     effects = None if related and related.spatial is effects else effects
     structure = kind_of(model_class).loaded_structure(record["structure"], effects)
+    if likelihood is not None:
+        if model_class is not GeneralisedModel:
+            raise InputError("likelihood= is only for a saved GeneralisedModel.")
+        structure["likelihood"] = likelihood
     Model.__init__(model, table_from_record(record["table"]), related=related, **structure)
     spec = spec_of(model)
     spec.name = record["name"]

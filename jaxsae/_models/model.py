@@ -28,6 +28,11 @@ class TableOptions(TypedDict, total=False):
     transform: str | None
     effective_sample_size: str | None
     rate_base: float | None
+    variances: str
+    sample_size: str | None
+    variance_function: str | None
+    variance_covariates: Sequence[str] | None
+    population_size: str | None
     sampling_correlation: Sequence[float] | float | None
     outcome_correlation: float | str | pd.DataFrame | None
     sampling_covariance: Mapping[Any, pd.DataFrame] | pd.DataFrame | None

@@ -16,7 +16,6 @@ from jaxsae._tables import build_table
 from jaxsae._tables.noisy_covariates import NoisyColumns, read_noisy_columns, require_in_formula
 from jaxsae.core import fay_herriot
 from jaxsae.core._data import CovariateNoise
-from jaxsae.core._padding import padded
 
 
 class _OfCandidates(dict[str, str]):
@@ -34,9 +33,6 @@ class _YbarraLohrSpec(Specification):
     @cached_property
     def capabilities(self) -> set[Capability]:
         return super().capabilities - {Capability.LIKELIHOOD} | {Capability.NOISY_COVARIATES}
-
-    def padded_theta(self, theta: np.ndarray) -> np.ndarray:
-        return padded(theta, 1 + self.sizes[1])
 
     @classmethod
     def for_selection(cls, options: dict[str, Any]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from jaxsae._results.fits import BayesFit, Fit, NutsFit, fitted_of
 from jaxsae._results.nuts_fit import sampled_parameters
 from jaxsae._results.predictive import p_values
 from jaxsae._results.summary import Parts, parts_of
+from jaxsae.core._effects.effects import count_entries
 from jaxsae.plots._checks import STATISTICS, draw_check, posterior_behind
 
 
@@ -68,7 +69,9 @@ def _parameter_pictures(fit: Fit) -> Iterator[Picture]:
         for name in sampled_parameters(fitted.spec):
             yield picture(f"Posterior of {name}", plots.variance, fit, name)
             yield picture(f"Chains of {name}", plots.trace, fit, name)
-    elif len(fitted.state.theta) == 1:  # a profile over several parameters takes long to compile
+    elif (
+        count_entries(fitted.spec.effects) == 1
+    ):  # a profile over several parameters takes long to compile
         kind = "Posterior" if isinstance(fit, BayesFit) else "Likelihood"
         name = str(fit.variance_parameters["se"].idxmax())  # any others are fixed
         yield picture(f"{kind} of {name}", plots.variance, fit, name)
@@ -78,7 +81,10 @@ def _model_checks(fit: Fit) -> Iterator[Section]:
     plain = Capability.ONE_VARIANCE in fitted_of(fit, "report").spec.capabilities
     kinds = ["residuals"] if plain else ["residuals", "effects"]
     pictures = [picture(f"QQ plot of the {of}", plots.qq, fit, of=of) for of in kinds]
-    yield Section("Model checks", pictures=[*_parameter_pictures(fit), *pictures])
+    if fitted_of(fit, "report").table.smoothed:
+        pictures.append(picture("Given and smoothed standard errors", plots.smoothing, fit))
+    tables = _tables({"Outliers": fit.outliers})
+    yield Section("Model checks", tables, [*_parameter_pictures(fit), *pictures])
     if isinstance(fit, BayesFit):
         yield _predictive_checks(fit)
 

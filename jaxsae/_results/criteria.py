@@ -1,14 +1,15 @@
 """Criteria from a posterior's draws, conditional on the random effects."""
 
 import importlib
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError
 from jaxsae._inference.model_choice import total_and_error
-from jaxsae._tables import AreaTable
+from jaxsae._results.sampling_models import sampling_model
+from jaxsae._results.specification import Specification
 
 # The Pareto fit takes a fifth of the draws as their tail, and needs five there.
 _LEAST_LOO_DRAWS = 25
@@ -43,49 +44,11 @@ def criterion(
     return result
 
 
-class SamplingModel(NamedTuple):
-    """y ~ N(theta, R) over the cells that count: those with an estimate and a sampling error."""
-
-    counted: np.ndarray  # (m, T)
-    direct: np.ndarray  # (m, T), zero elsewhere
-    covariance: np.ndarray  # (m, T, T), an identity elsewhere
-
-    def errors(self, cells: np.ndarray) -> np.ndarray:
-        return (self.direct - cells) * self.counted
-
-    def pointwise(self, cells: np.ndarray) -> np.ndarray:
-        """(S, n) log densities of each estimate given theta and the area's other estimates."""
-        precision = np.linalg.inv(self.covariance)
-        scores = np.einsum("itu,siu->sit", precision, self.errors(cells), optimize=True)
-        own = np.einsum("itt->it", precision)[self.counted]
-        return (np.log(own / (2 * np.pi)) - scores[:, self.counted] ** 2 / own) / 2
-
-    def log_determinants(self) -> np.ndarray:
-        """(m,) of 2 pi R."""
-        return self.counted.sum(1) * np.log(2 * np.pi) + np.linalg.slogdet(self.covariance)[1]
-
-    def deviance(self, cells: np.ndarray) -> np.ndarray:
-        """(S,) minus twice the joint log density."""
-        errors, precision = self.errors(cells), np.linalg.inv(self.covariance)
-        constant = self.log_determinants().sum()
-        return constant + np.einsum("sit,itu,siu->s", errors, precision, errors, optimize=True)
-
-
-def sampling_model(table: AreaTable) -> SamplingModel:
-    identity = np.eye(table.direct.shape[1])
-    R = table.sampling if table.sampling.ndim == 3 else table.sampling[..., None] * identity
-    counted = ~np.isnan(table.direct) & ~table.exact
-    pairs = counted[..., None] & counted[:, None]
-    # The same slight inflation as in the engine keeps a singular R invertible.
-    covariance = np.where(pairs, R * (1 + 1e-10 * identity), identity)
-    return SamplingModel(counted, np.where(counted, table.direct, 0), covariance)
-
-
 def _summed(
-    table: AreaTable, predictive: np.ndarray, log_likelihood: np.ndarray, **extra: np.ndarray
+    spec: Specification, predictive: np.ndarray, log_likelihood: np.ndarray, **extra: np.ndarray
 ) -> Criterion:
     """From each estimate's expected log predictive density."""
-    counted = sampling_model(table).counted
+    table, counted = spec.table, sampling_model(spec).counted
 
     def by_cell(values: np.ndarray) -> np.ndarray:
         cells = np.full(counted.shape, np.nan)
@@ -104,31 +67,31 @@ def _log_mean_exp(values: np.ndarray) -> np.ndarray:
     return largest + np.log(np.exp(values - largest).mean(0))
 
 
-def waic(table: AreaTable, cells: np.ndarray) -> Criterion:
+def waic(spec: Specification, cells: np.ndarray) -> Criterion:
     """From draws of the cells, for any sampling covariance."""
-    log_likelihood = sampling_model(table).pointwise(cells)
+    log_likelihood = sampling_model(spec).pointwise(cells)
     predictive = _log_mean_exp(log_likelihood) - log_likelihood.var(0, ddof=1)
-    return _summed(table, predictive, log_likelihood)
+    return _summed(spec, predictive, log_likelihood)
 
 
-def dic(table: AreaTable, cells: np.ndarray) -> Criterion:
-    model = sampling_model(table)
+def dic(spec: Specification, cells: np.ndarray) -> Criterion:
+    model = sampling_model(spec)
     at_mean = model.deviance(cells.mean(0, keepdims=True))[0]
     effective = model.deviance(cells).mean() - at_mean
     return criterion(at_mean + 2 * effective, effective)
 
 
-def loo(table: AreaTable, cells: np.ndarray) -> Criterion:
+def loo(spec: Specification, cells: np.ndarray) -> Criterion:
     if len(cells) < _LEAST_LOO_DRAWS:
         raise InputError(
             f"loo needs at least {_LEAST_LOO_DRAWS} draws, and some thousands to be reliable; this "
             f"fit has {len(cells)}. Fit again with more draws= or chains=."
         )
-    log_likelihood = sampling_model(table).pointwise(cells)
+    log_likelihood = sampling_model(spec).pointwise(cells)
     # Given theta the cells are drawn independently, so their relative efficiency is close to 1.
     log_weights, pareto_k = array_stats().psislw(log_likelihood.T, r_eff=1, axis=-1)
     predictive = _log_mean_exp(log_weights.T + log_likelihood) - _log_mean_exp(log_weights.T)
-    return _summed(table, predictive, log_likelihood, pareto_k=pareto_k)
+    return _summed(spec, predictive, log_likelihood, pareto_k=pareto_k)
 
 
 def array_stats() -> Any:

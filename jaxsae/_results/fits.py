@@ -19,6 +19,7 @@ from jaxsae._results.fitted import Fitted
 from jaxsae._results.nuts_fit import NutsFitted
 from jaxsae._results.point_fit import LikelihoodFitted
 from jaxsae._results.posterior_fit import PosteriorFitted
+from jaxsae._results.sampling_models import sampling_model
 from jaxsae._results.summary import Summary, as_html, parts_of, spread_of, summarise
 from jaxsae._tables import name_rows
 from jaxsae.core._compile import compiled
@@ -77,6 +78,22 @@ class Fit:
             self._fitted.state.parameters, self._fitted.spec.parameter_labels, copy=True
         )
 
+    @cached_property
+    def outliers(self) -> pd.DataFrame:
+        """The rows of `estimates` that t effects treat as outliers. Other models have none.
+
+        `residual` is the distance from the regression over the root of sigma2_v + psi, and `weight`
+        is what the area's variance is divided by. An outlier is beyond 3 and below 0.5.
+        """
+        table, details = self._fitted.table, self._fitted.state.details
+        found = {
+            name: table.rows(details.get(name, np.zeros(table.direct.shape)))
+            for name in ("residual", "weight", "outlier")
+        }
+        chosen = found.pop("outlier") == 1
+        added = pd.DataFrame(found, self.estimates.index)
+        return pd.concat([self.estimates[chosen], added[chosen]], axis=1)
+
     def contrast(self, weights: Mapping[Any, float]) -> pd.DataFrame:
         """A weighted sum over each area's outcomes or times, with its MSE.
 
@@ -99,7 +116,7 @@ class Fit:
         """
         self._fitted.require_plug_in("cAIC")
         value, freedom = _conditional_aic(self._fitted.engine, self._fitted.theta)
-        constant = criteria.sampling_model(self._fitted.table).log_determinants().sum()
+        constant = sampling_model(self._fitted.spec).log_determinants().sum()
         return criteria.criterion(constant + value, float(freedom))
 
     def crv(self, *, exact: bool = True) -> float:
@@ -200,8 +217,8 @@ class BayesFit(Fit):
         except ImportError:
             raise ImportError("to_arviz needs arviz-base: pip install arviz-base") from None
         fitted, table = self._fitted, self._fitted.table
-        model = criteria.sampling_model(table)
-        log_densities = model.pointwise(fitted.exact_draws[1])
+        model = sampling_model(fitted.spec)
+        log_densities = model.pointwise(fitted.mean_draws)
         rows = np.flatnonzero(table.rows(model.counted) == 1)
         order = table.rows(model.counted.cumsum().reshape(model.counted.shape) - 1)[rows]
         shape = *fitted.theta_draws.shape[:2], -1
@@ -221,17 +238,17 @@ class BayesFit(Fit):
     @cached_property
     def waic(self) -> Criterion:
         """Watanabe's criterion, pointwise over direct estimates given the random effects."""
-        return criteria.waic(self._fitted.table, self._fitted.exact_draws[1])
+        return criteria.waic(self._fitted.spec, self._fitted.mean_draws)
 
     @cached_property
     def dic(self) -> Criterion:
         """The deviance information criterion, given the random effects."""
-        return criteria.dic(self._fitted.table, self._fitted.exact_draws[1])
+        return criteria.dic(self._fitted.spec, self._fitted.mean_draws)
 
     @cached_property
     def loo(self) -> Criterion:
         """Leave-one-out cross-validation by Pareto-smoothed importance sampling."""
-        result = criteria.loo(self._fitted.table, self._fitted.exact_draws[1])
+        result = criteria.loo(self._fitted.spec, self._fitted.mean_draws)
         assert result.pointwise is not None
         if (unreliable := result.pointwise["pareto_k"].to_numpy() > _PARETO_LIMIT).any():
             warn(

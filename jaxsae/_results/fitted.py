@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxsae._batch import Effort
 from jaxsae._errors import InputError
+from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.mixture import Support
 from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._inference.refits import Sample, World, world_of
 from jaxsae._results.figures import Figures
-from jaxsae._results.original_scale import Scale, transformed_scale
+from jaxsae._results.original_scale import Rates, Scale, transformed_scale
 from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable, Subject, read_subject
 from jaxsae._tables.transforms import Transform
@@ -114,9 +115,37 @@ class Fitted:
     @cached_property
     def scale(self) -> Scale:
         cells, transform = self.state.cells, self.table.transform
+        if Capability.ADDITIVE not in self.spec.capabilities:
+            return Rates(cells["estimate"], cells["mse"], 1.0, self.limits[1], self.options.level)
         if transform is None:
             return Scale(cells["estimate"], cells["mse"], 1.0)
         return transformed_scale(transform, cells, self.options.level, **self.state.original)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of a published estimate."""
+        transform, limits = self.table.transform, self.spec.limits
+        return limits if transform is None else tuple(transform.inverse(np.array(limits)))
+
+    def moved_interval(self, adjusted: Figures) -> Figures:
+        """The cells' intervals, of whatever shape, around other estimates and for their errors."""
+        own = self.published()
+        shaped = (own["mse"] > 0) & ~self.table.exact  # an exact estimate has no shape to keep
+        with np.errstate(divide="ignore", invalid="ignore"):
+            stretch = np.where(np.isinf(own["mse"]), 1, adjusted["se"] / own["se"])
+            ends = {
+                end: adjusted["estimate"] + stretch * (own[end] - own["estimate"])
+                for end in ("lower", "upper")
+            }
+        if Capability.ADDITIVE not in self.spec.capabilities:  # a true share can be 0 itself
+            ends = {
+                end: np.where(np.isin(own[end], self.limits), own[end], it)
+                for end, it in ends.items()
+            }
+        return {
+            end: np.clip(np.where(shaped, it, adjusted[end]), *self.limits)
+            for end, it in ends.items()
+        }
 
     def subject(self, contrast: Mapping[Any, float] | None) -> Subject:
         return read_subject(self.table.as_given, contrast)

@@ -19,6 +19,7 @@ from jaxsae._inference.procedures import (
 from jaxsae._results import safeguards
 from jaxsae._results.fitted import FitOptions, Fitted
 from jaxsae._results.nuts_fit import NutsFitted
+from jaxsae._results.outliers import find_outliers
 from jaxsae._results.point_fit import JackknifeFitted, LikelihoodFitted
 from jaxsae._results.posterior_fit import PosteriorFitted
 from jaxsae._results.quadrature_fit import QuadratureFitted
@@ -37,6 +38,8 @@ from jaxsae.core._search.rao_yu_moments import RaoYuMoments, spare_estimates
 
 def _eblup(spec: Specification, options: FitOptions) -> Procedure:
     plain = Capability.ONE_VARIANCE in spec.capabilities
+    if options.information is not None:
+        spec.require(Capability.NORMAL, "information=")
     estimator = choose_estimator(options.method, options.information, fay_herriot=plain)
     if spec.spare < estimator.spare:
         raise InputError("Adjusted REML needs three more sampled areas than coefficients.")
@@ -62,7 +65,8 @@ def _rao_yu_moments(spec: Specification, options: FitOptions) -> Procedure:
 
 def _prior(spec: Specification, options: FitOptions) -> Prior:
     flat = Capability.ONE_VARIANCE in spec.capabilities
-    prior = make_prior(spec.effects, options.prior_scale, options.priors, flat=flat)
+    scale = options.prior_scale or spec.prior_scale
+    prior = make_prior(spec.effects, scale, options.priors, flat=flat)
     if prior.flat and not prior.overrides and spec.spare <= 2:
         coefficients = len(spec.table.terms)
         raise InputError(
@@ -86,9 +90,10 @@ class Method(NamedTuple):
 
 
 _ANY = (Capability.LIKELIHOOD,)
-_FAY_HERRIOT = Capability.LIKELIHOOD, Capability.ONE_VARIANCE
+_ONE = Capability.LIKELIHOOD, Capability.ONE_VARIANCE
+_FAY_HERRIOT = *_ONE, Capability.NORMAL
 _METHODS = (
-    Method("reml", _ANY, LikelihoodFitted, _eblup),
+    Method("reml", (*_ANY, Capability.ADDITIVE), LikelihoodFitted, _eblup),
     Method("ml", _ANY, LikelihoodFitted, _eblup),
     Method("moment", _FAY_HERRIOT, LikelihoodFitted, _eblup),
     Method(
@@ -100,7 +105,7 @@ _METHODS = (
     Method("moment", (Capability.KNOWN_RHO,), LikelihoodFitted, _rao_yu_moments),
     Method("prasad_rao", _FAY_HERRIOT, LikelihoodFitted, _eblup),
     Method("adjusted_reml", _FAY_HERRIOT, LikelihoodFitted, _eblup),
-    Method("hb", _FAY_HERRIOT, QuadratureFitted, lambda *given: HierarchicalBayes(_prior(*given))),
+    Method("hb", _ONE, QuadratureFitted, lambda *given: HierarchicalBayes(_prior(*given))),
     Method("nuts", _ANY, NutsFitted, lambda *given: ShortChain(_prior(*given))),
 )
 BAYESIAN_METHODS = tuple(it.name for it in _METHODS if it.is_bayesian)
@@ -175,11 +180,15 @@ def fit_specification(
     if table.transform is not None:
         state = state._replace(original=fitted.original_moments(table.transform))
     wide = safeguards.find_wide(table.as_given, (state.original or state.cells)["mse"])
-    notes = [*state.notes, *spec.extrapolation_notes(wide), *safeguards.pull_notes(table)]
+    notes = [*state.notes, *spec.extrapolation_notes(wide)]
+    if table.smoothed is not None:
+        notes += safeguards.range_notes(table, state.cells["estimate"])
+    elif Capability.ADDITIVE in spec.capabilities:  # whose sampling variances are taken as given
+        notes += safeguards.pull_notes(table) + safeguards.collapse_notes(table, state.cells["mse"])
     wide &= ~np.isinf(state.cells["mse"])  # the method has said why
-    notes += safeguards.collapse_notes(table, state.cells["mse"]) + safeguards.width_notes(
-        table, wide
-    )
+    outliers, remarks = find_outliers(spec, state)
+    notes += safeguards.width_notes(table, wide) + remarks
+    state = state._replace(details=state.details | outliers)
     for note in notes:
         warn(note)
     if table.exact.any():  # the model has already warned of these

@@ -16,7 +16,7 @@ from jaxsae._results.fitted import FitOptions, State
 from jaxsae._results.posterior_fit import PosteriorFitted, reported_draws, summarised
 from jaxsae._results.specification import Specification
 from jaxsae.core._compile import compiled
-from jaxsae.core._effects.effects import kinds_of
+from jaxsae.core._effects.effects import count_entries, kinds_of
 from jaxsae.core._engines.engine import Engine
 
 _GOOD_R_HAT, _TOLERABLE_R_HAT = 1.01, 1.05
@@ -52,12 +52,16 @@ class NutsFitted(PosteriorFitted):
         chains = sample(
             prior, (spec if shared else spec.unpadded).engine, _settings(options), progress
         )
+        chains = chains._replace(thetas=spec.trimmed_theta(chains.thetas))
         state = summarised(
             spec, _spaced_draws(chains.thetas, spec.table.direct.size), options.level
         )
         parameters = _describe(reported_draws(spec.effects, chains.thetas), options.level)
         sampled = pd.DataFrame(parameters, spec.parameter_labels).loc[sampled_parameters(spec)]
-        signs = spec.sign_notes(_mirror_images(spec.engine, state.theta))
+        signs = spec.sign_notes(_mirror_images(spec.engine, spec.padded_theta(state.theta)))
+        if (drawn := chains.thetas[..., count_entries(spec.effects) :]).size:
+            state = state._replace(coefficients=_describe(drawn, options.level))
+            sampled = pd.concat([sampled, pd.DataFrame(state.coefficients, spec.table.terms)])
         return state._replace(
             converged=bool((sampled["r_hat"] <= _TOLERABLE_R_HAT).all()),
             parameters=parameters,

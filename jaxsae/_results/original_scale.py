@@ -38,6 +38,34 @@ class Scale:
 
 
 @dataclass(frozen=True)
+class Rates(Scale):
+    """Of a model behind a link, which itself predicts values between 0 and `top`."""
+
+    top: float
+    level: float
+
+    def end(self, end: np.ndarray, target: Target = CELLS) -> np.ndarray:
+        return np.clip(end, 0, self.top)
+
+    def publish(self, columns: Figures, target: Target = CELLS) -> Figures:
+        """A total gets the interval of the beta or gamma distribution with its mean and MSE."""
+        if target.groups is None:
+            return columns
+        from scipy.special import betaincinv, gammaincinv
+
+        mean, mse = columns["estimate"], columns["mse"]
+        tails = np.array([1 - self.level, 1 + self.level])[:, None, None] / 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if np.isinf(self.top):
+                ends = gammaincinv(mean**2 / mse, tails) * mse / mean
+            else:
+                most = target.of(np.full_like(self.estimate, self.top))
+                size = np.maximum(mean * (most - mean) / mse - 1, 0.1) / most
+                ends = most * betaincinv(size * mean, size * (most - mean), tails)
+        return columns | {"lower": np.fmin(ends[0], mean), "upper": np.fmax(ends[1], mean)}
+
+
+@dataclass(frozen=True)
 class _Transformed(Scale):
     transform: Transform
     centre: np.ndarray

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ from jaxsae._results.figures import Figures, estimate_columns, normal_interval, 
 from jaxsae._results.fitted import FitOptions, Fitted, State, world_at
 from jaxsae._results.specification import Specification
 from jaxsae.core._compile import compiled
-from jaxsae.core._effects.effects import reported, undefined
-from jaxsae.core._engines.engine import Engine
+from jaxsae.core._effects.effects import count_entries, reported, undefined
+from jaxsae.core._engines.engine import Engine, SkewedEngine
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.newton import Status
 from jaxsae.core._search.starts import Estimate
@@ -50,14 +50,13 @@ class _Analysis(NamedTuple):
     parameters: Any
     on_boundary: Any
     errors: Any
+    interval: Any  # unless it is the normal one
 
 
 def _errors(estimator: Estimator, engine: Engine, theta: Array) -> _Analytic:
     error = engine.parameter_error(estimator, theta)
-    mse, slopes = (
-        engine.second_order(theta, error, CELLS),
-        jax.jacfwd(partial(reported, engine.effects))(theta),
-    )
+    mse = engine.second_order(theta, error, CELLS)
+    slopes = jax.jacfwd(partial(reported, engine.effects))(theta[: len(error.covariance)])
     unidentified = (slopes != 0) @ error.unidentified | undefined(engine.effects, theta)
     se = jnp.sqrt(jnp.abs((slopes @ error.covariance * slopes).sum(1)))
     limited = mse.g3 > 0.999 * engine.g3_limit(theta)
@@ -69,32 +68,40 @@ def _estimate(fallback: bool, estimator: Estimator, engine: Engine) -> Estimate:
 
 
 _search_areas = compiled(static=1, once=True, loops=True)(_estimate)
-_search_graph = compiled(static=1)(_estimate)  # which repays optimising, however small
+_search_long = compiled(static=1)(_estimate)  # which repays optimising, however small
 
 
 @compiled(static=1, once=True)
-def _analyse(analytic: bool, estimator: Estimator, engine: Engine, theta: Array) -> _Analysis:
+def _analyse(
+    analytic: bool, estimator: Estimator, engine: Engine, theta: Array, level: Array
+) -> _Analysis:
+    errors, interval = _errors(estimator, engine, theta) if analytic else None, None
+    if errors is not None and not engine.is_normal:
+        ends = cast(SkewedEngine, engine).interval(theta, errors.mse.total, level)
+        interval = [engine.baseline + it for it in ends]
     return _Analysis(
         engine.baseline + engine.predict(theta),
         engine.coefficients(theta),
         engine.log_likelihood(theta, restricted=estimator.restricted),
         reported(engine.effects, theta),
         engine.space.on_boundary(theta),
-        _errors(estimator, engine, theta) if analytic else None,
+        errors,
+        interval,
     )
 
 
 def _search(
-    estimator: Estimator, spec: Specification, *, analytic: bool
+    estimator: Estimator, spec: Specification, level: float, *, analytic: bool
 ) -> tuple[Estimate, _Analysis, list[str]]:
     """With a second try by the fallback optimiser, and notes on how that went."""
     blank = spec.engine_ahead()
-    search = _search_graph if spec.related and spec.related.network else _search_areas
-    _analyse.ahead(analytic, estimator, blank, search.ahead(False, estimator, blank).theta)
+    is_long = spec.law is not None or (spec.related and spec.related.network)
+    search = _search_long if is_long else _search_areas
+    _analyse.ahead(analytic, estimator, blank, search.ahead(False, estimator, blank).theta, level)
 
     def attempt(*, fallback: bool) -> tuple[Estimate, _Analysis]:
         found = search(fallback, estimator, spec.engine)
-        return found, _analyse(analytic, estimator, spec.engine, found.theta)
+        return found, _analyse(analytic, estimator, spec.engine, found.theta, level)
 
     (found, result), notes = attempt(fallback=False), []
     if not found.converged:
@@ -140,12 +147,12 @@ class LikelihoodFitted(Fitted):
         cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
     ) -> State:
         estimator = procedure.estimator.as_data()
-        found, result, notes = _search(estimator, spec, analytic=True)
+        found, result, notes = _search(estimator, spec, options.level, analytic=True)
         theta = np.asarray(found.theta)
         if result.errors.parameter.unidentified.sum() > 1:
             moved = np.asarray(_along_ridge(spec.engine, theta))
             if not np.allclose(moved, theta, rtol=1e-6, atol=0):
-                theta, result = moved, _analyse(True, estimator, spec.engine, moved)
+                theta, result = moved, _analyse(True, estimator, spec.engine, moved, options.level)
         errors, columns = result.errors, len(spec.table.terms)
         predicted, mse, limited = spec.trimmed((result.estimate, errors.mse, errors.limited))
         if not np.isfinite(result.loglik + mse.total.sum()):
@@ -166,11 +173,12 @@ class LikelihoodFitted(Fitted):
         estimate, covariance = (it[:columns] for it in result.coefficients)
         se = np.sqrt(np.diag(covariance))
         p_values = two_sided_p(estimate / se)
+        ends = dict(zip(("lower", "upper"), spec.trimmed(result.interval or ()), strict=False))
         return State(
-            theta,
+            spec.trimmed_theta(theta),
             bool(found.converged),
             float(result.loglik),
-            _with_parts(predicted, mse, options.level),
+            _with_parts(predicted, mse, options.level) | ends,
             _coefficients(estimate, se, options.level) | {"z": estimate / se, "p_value": p_values},
             parameters,
             {name: it for name, it in errors.parameter._asdict().items() if it is not None},
@@ -179,7 +187,10 @@ class LikelihoodFitted(Fitted):
         )
 
     def figures(self, target: Target) -> Figures:
-        details = {"bias": np.zeros_like(self.theta), **self.state.details}
+        details: dict[str, Any] = {
+            "bias": np.zeros(count_entries(self.spec.effects)),
+            **self.state.details,
+        }
         error = ParameterError(*(details[name] for name in ParameterError._fields))
         mse = _second_order(self.engine, self.theta, error, self.spec.padded_target(target))
         mse = self.spec.trimmed(mse, target)
@@ -187,7 +198,7 @@ class LikelihoodFitted(Fitted):
 
     @property
     def criteria(self) -> dict[str, float]:
-        parameters = len(self.table.terms) + len(self.theta)
+        parameters = len(self.table.terms) + count_entries(self.spec.effects)
         return aic_and_bic(math, self.state.loglik, parameters, self.spec.observations)
 
     def facts(self) -> dict[str, str]:
@@ -231,7 +242,7 @@ class JackknifeFitted(Fitted):
     def solve(
         cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
     ) -> State:
-        found, result, notes = _search(procedure.estimator, spec, analytic=False)
+        found, result, notes = _search(procedure.estimator, spec, options.level, analytic=False)
         if not found.converged:
             raise _inestimable()
         fit = Refit(np.True_, found.theta, result.estimate - spec.engine.baseline, None)

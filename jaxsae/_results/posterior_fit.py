@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxsae._errors import InputError
+from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.mixture import (
     Mixture,
     Support,
-    coefficient_mixture,
     draw_exactly,
+    posterior_at,
     posterior_of,
 )
 from jaxsae._inference.procedures import Bayes
@@ -30,28 +31,32 @@ from jaxsae.core._targets import CELLS, Target
 _MAX_DRAWN_NUMBERS = 200_000_000
 
 _posterior_of = compiled(static=0, once=True, loops=True)(posterior_of)
-_draw_exactly = compiled(static=0)(draw_exactly)
+_draw_exactly = compiled(static=1)(draw_exactly)
 
 
 @compiled(static=1, once=True, loops=True)
 def _summaries(
     with_coefficients: bool, engine: Engine, support: Support, target: Target, level: Array
-) -> tuple[Any, Any, Any]:
-    """Mean, variance and interval of each target and each coefficient; and the log-likelihood."""
-    cells = posterior_of(engine, support, target)
-    means, variances = (part.reshape(len(part), -1) for part in cells[1:])
-    shift = target.of(engine.baseline).ravel()
-    if with_coefficients:
-        coefficients = coefficient_mixture(engine, support)
-        means = jnp.hstack([means, coefficients.means])
-        variances = jnp.hstack([variances, coefficients.variances])
-        shift = jnp.pad(shift, (0, engine.width))
+) -> tuple[Any, ...]:
+    """Mean, variance and interval of each target and each coefficient; the mean of theta, and the
+    log-likelihood there."""
+    posterior = posterior_at(engine, support, target)
+    cells, shift = posterior.mixture, target.of(engine.baseline)
+    parts = [cells, posterior.coefficients] if with_coefficients else [cells]
+    means, variances = (
+        jnp.hstack([it[place].reshape(len(it.weights), -1) for it in parts]) for place in (1, 2)
+    )
     mixture = Mixture(support.weights, means, variances)
-    lower, upper = mixture.interval(level)
-    summary = jnp.stack([shift + mixture.mean, mixture.variance, shift + lower, shift + upper], 1)
-    of_cells, of_coefficients = jnp.split(summary, [cells.means[0].size])
-    loglik = engine.log_likelihood(support.weights @ support.thetas, restricted=True)
-    return of_cells.reshape(*cells.means.shape[1:], 4), of_coefficients, loglik
+    if posterior.is_normal:
+        ends = mixture.interval(level)
+    else:
+        pairs = zip(posterior.interval(level), posterior.coefficients.interval(level), strict=True)
+        ends = [jnp.append(*it) for it in pairs]  # type: ignore[assignment]
+    summary = jnp.stack([mixture.mean, mixture.variance, *ends], 1)
+    of_cells, of_coefficients = jnp.split(summary, [shift.size])
+    of_cells = of_cells.reshape(*shift.shape, 4) + shift[..., None] * np.array([[[1, 0, 1, 1]]])
+    theta = posterior.theta
+    return of_cells, of_coefficients, theta, engine.log_likelihood(theta, restricted=True)
 
 
 def summaries_ahead(engine: Engine, support: Support) -> None:
@@ -73,9 +78,10 @@ def summarised(
     spec: Specification, support: Support, level: float, *, has_mean: bool = True
 ) -> State:
     """A state that still lacks the method's parameters, details and notes."""
-    theta = np.asarray(support.weights) @ np.asarray(support.thetas)
-    spec.require_valid(theta)
-    cells, of_terms, loglik = _summaries(True, spec.engine, support, CELLS, level)
+    spec.require_valid(np.asarray(support.weights) @ np.asarray(support.thetas))
+    wide = support._replace(thetas=spec.padded_theta(support.thetas))
+    cells, of_terms, theta, loglik = _summaries(True, spec.engine, wide, CELLS, level)
+    theta = spec.trimmed_theta(theta)
     mean, variance, lower, upper = of_terms[: len(spec.table.terms)].T
     se = np.where(has_mean, np.sqrt(variance), np.inf)
     coefficients = {"estimate": mean, "se": se, "lower": lower, "upper": upper}
@@ -88,7 +94,8 @@ class PosteriorFitted(Fitted):
 
     @property
     def support(self) -> Support:
-        return Support(self.state.details["thetas"], self.state.details["weights"])
+        details = self.state.details
+        return Support(self.spec.padded_theta(details["thetas"]), details["weights"])
 
     @property
     def theta_draws(self) -> np.ndarray:
@@ -126,15 +133,25 @@ class PosteriorFitted(Fitted):
     @cached_property
     def exact_draws(self) -> tuple[Any, Any]:
         """Of the coefficients, and of the cells on the model's scale."""
-        thetas = self.theta_draws.reshape(-1, len(self.theta))
+        return self._draws(of_means=False)
+
+    @cached_property
+    def mean_draws(self) -> np.ndarray:
+        """Of the direct estimates' means: the cells, unless those are of a finite population."""
+        is_additive = Capability.ADDITIVE in self.spec.capabilities
+        return np.asarray((self.exact_draws if is_additive else self._draws(of_means=True))[1])
+
+    def _draws(self, *, of_means: bool) -> tuple[Any, Any]:
+        thetas = self.spec.padded_theta(self.theta_draws.reshape(-1, self.theta_draws.shape[-1]))
         if (numbers := len(thetas) * self.table.direct.size) > _MAX_DRAWN_NUMBERS:
             raise InputError(
                 f"{len(thetas):,} draws of every row would take {8 * numbers / 1e9:.1f} GB. Fit "
                 "with fewer chains= or draws=; the tables of the fit do not need these draws."
             )
-        coefficients, cells = _draw_exactly(self.engine, thetas, np.uint64(self.options.seed))
+        seed = np.uint64(self.options.seed)
+        coefficients, cells = _draw_exactly(of_means, self.engine, thetas, seed)
         return coefficients[:, : len(self.table.terms)], cells[:, : len(self.table.direct)]
 
     def checks(self, contrast: Mapping[Any, float] | None) -> list[predictive.Check]:
         weights = self.subject(contrast).weights
-        return list(predictive.checks(self.table, self.exact_draws[1], weights, self.options.seed))
+        return list(predictive.checks(self.spec, self.mean_draws, weights, self.options.seed))

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError
-from jaxsae._results.criteria import sampling_model
+from jaxsae._results.sampling_models import sampling_model
+from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable
 
 
@@ -44,17 +45,16 @@ def _groups(table: AreaTable, weights: np.ndarray | None) -> Iterator[tuple[obje
 
 
 def checks(
-    table: AreaTable, cells: np.ndarray, weights: np.ndarray | None, seed: int
+    spec: Specification, cells: np.ndarray, weights: np.ndarray | None, seed: int
 ) -> Iterator[Check]:
     """One check for each outcome, over all its areas and times; or one for a contrast."""
-    model = sampling_model(table)
-    normals = np.random.default_rng(seed).normal(size=cells.shape)
-    noise = np.einsum("itu,siu->sit", np.linalg.cholesky(model.covariance), normals, optimize=True)
-    for name, rows in _groups(table, weights):
+    model = sampling_model(spec)
+    noise, covariances = model.noise(cells, seed)
+    for name, rows in _groups(spec.table, weights):
         counted = ~(~model.counted @ (rows != 0).T)
         if counted.sum() < 2:
             raise InputError(f"A check of {name} needs two or more rows with direct estimates.")
-        variances = (rows @ model.covariance * rows).sum(-1)[counted]
+        variances = (rows @ covariances * rows).sum(-1)[:, counted]
         truth = (cells @ rows.T)[:, counted]
         direct, replicate = (model.direct @ rows.T)[counted], truth + (noise @ rows.T)[:, counted]
         yield Check(name, *(_statistics(y, truth, variances) for y in (direct, replicate)))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsae._errors import InputError
+from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.priors import Prior
 from jaxsae._inference.quadrature import PRECISE, Rule, integrate, thetas_at
 from jaxsae._results.figures import Figures
@@ -55,7 +56,8 @@ class QuadratureFitted(PosteriorFitted):
     def solve(
         cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
     ) -> State:
-        rule = Rule(64, PRECISE.depth) if spec.observations > _MANY_AREAS else PRECISE
+        is_costly = spec.observations > _MANY_AREAS or spec.law is not None
+        rule = Rule(64, PRECISE.depth) if is_costly else PRECISE
         blank = spec.engine_ahead()
         summaries_ahead(blank, _integrate.ahead(rule, procedure.prior, blank).support)
         found = _integrate(rule, procedure.prior, spec.engine)
@@ -64,6 +66,11 @@ class QuadratureFitted(PosteriorFitted):
             raise InputError(
                 "The posterior of sigma2_v is improper, or lies absurdly far from the scale of the "
                 "data. Choose a proper prior in the squared unit of the direct estimates."
+            )
+        if moments == 0 and Capability.ADDITIVE not in spec.capabilities:
+            raise InputError(
+                "With so few areas that have cases, sigma2_v has no posterior mean. Use fewer "
+                "covariates, or give it a prior with a light tail through priors=."
             )
         if moments == 0 and spec.table.transform is not None:
             raise InputError(
@@ -76,9 +83,10 @@ class QuadratureFitted(PosteriorFitted):
         }
         tails = np.array([1 - options.level, 1 + options.level]) / 2
         lower, upper = _quantiles(spec, procedure.prior, nodes, tails)
+        mean = state.theta[:1]
         parameters = {
-            "estimate": np.where(moments > 0, state.theta, np.inf),
-            "se": np.where(moments > 1, np.sqrt(weights @ (thetas - state.theta) ** 2), np.inf),
+            "estimate": np.where(moments > 0, mean, np.inf),
+            "se": np.where(moments > 1, np.sqrt(weights @ (thetas - mean) ** 2), np.inf),
             "lower": lower,
             "upper": upper,
         }

@@ -65,6 +65,19 @@ def pull_notes(table: AreaTable) -> list[str]:
     ]
 
 
+def range_notes(table: AreaTable, estimates: np.ndarray) -> list[str]:
+    """Smoothing has taken these to be rates, and a linear model does not."""
+    assert table.smoothed is not None
+    rates, outside = table.cells(np.isfinite(table.smoothed.rates)), np.zeros_like(table.present)
+    for own in table.by_outcome if table.transform is None else ():
+        if (own & rates).any():
+            outside |= own & table.present & ((estimates < 0) | (estimates > table.smoothed.base))
+    return [
+        f"The estimates of {table.name_cells(outside)} lie outside the range of a rate. Add "
+        'transform="arcsine", or use the Binomial model.'
+    ] * bool(outside.any())
+
+
 def find_wide(table: AreaTable, mse: np.ndarray) -> np.ndarray:
     """The cells whose MSE is not finite, or far beyond the variance of the data."""
     wide = np.zeros_like(table.present)

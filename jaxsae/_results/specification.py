@@ -16,10 +16,11 @@ from jaxsae._tables import AreaTable
 from jaxsae._tables.noisy_covariates import NoisyColumns
 from jaxsae.core._compile import compiled
 from jaxsae.core._data import AreaData, CovariateNoise
-from jaxsae.core._effects.effects import Effects, labels, layout
+from jaxsae.core._effects.effects import Effects, count_entries, labels, layout
 from jaxsae.core._effects.structures import is_fay_herriot
+from jaxsae.core._engines.building import build_engine
 from jaxsae.core._engines.engine import Engine
-from jaxsae.core._engines.measurement_error import build_engine
+from jaxsae.core._latent.local import Observations
 from jaxsae.core._padding import (
     area_class,
     column_class,
@@ -44,8 +45,10 @@ class Specification:
     effects: Effects
     noisy: NoisyColumns | None = None
     noise: CovariateNoise | None = None
+    law: Observations | None = None  # of a model that is not normal
     is_padded = True  # to a size class; see `core/_padding.py`
     default_method: ClassVar[str] = "reml"
+    prior_scale: ClassVar[float | None] = None  # by default; None for one from the data
     # How `select` treats the model.
     selection_method: ClassVar[str | None] = None
     takes_editions: ClassVar[bool] = False
@@ -86,6 +89,8 @@ class Specification:
         held = {
             Capability.LIKELIHOOD: True,
             Capability.ONE_VARIANCE: is_fay_herriot(self.effects, cells),
+            Capability.NORMAL: self.law is None,
+            Capability.ADDITIVE: self.law is None or self.law.is_additive,
             Capability.ONE_ESTIMATE: cells == 1,
             Capability.INDEPENDENT_AREAS: self.related is None,
         }
@@ -109,8 +114,16 @@ class Specification:
         areas, cells, columns = self.table.covariates.shape
         areas, columns = area_class(areas), column_class(columns, areas * cells)
         if self.related is not None:
-            return areas * cells * 3 * (cells + columns) + self.related.work
+            normal = areas * cells * 3 * (cells + columns) + self.related.work
+            return normal * (1 if self.law is None else 16)
+        if self.law is not None:
+            return areas * self.law.nodes * 2
         return areas * cells * (1 if cells == 1 else 3 * (cells + columns))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of a true value, on the model's scale."""
+        return (-np.inf, np.inf) if self.law is None else self.law.limits
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -130,7 +143,12 @@ class Specification:
         return noise and padded_noise(noise, *self.sizes)
 
     def padded_theta(self, theta: np.ndarray) -> np.ndarray:
-        return theta
+        """Along the last axis, where any coefficients follow the variance parameters."""
+        size = count_entries(self.effects)
+        return theta if theta.shape[-1] == size else padded(theta, size + self.sizes[1], -1)
+
+    def trimmed_theta(self, theta: Any) -> np.ndarray:
+        return np.asarray(theta)[..., : count_entries(self.effects) + len(self.table.terms)]
 
     def trimmed(self, results: T, target: Target = CELLS) -> T:
         """An engine's arrays of values of the target, without the padding."""
@@ -155,11 +173,14 @@ class Specification:
         offset = None if table.offset is None else self.padded(table.offset)
         areas = len(direct) if self.is_padded else None
         relations = self.related and self.related.arrays(self.sizes[0], exact=not self.is_padded)
-        return self.effects, data, offset, self.padded_noise(self.noise), areas, relations
+        noise, law = self.padded_noise(self.noise), jax.tree.map(self.padded, self.law)
+        return self.effects, data, offset, noise, areas, relations, law
 
     def completed(self, hint: Hint, engine: Engine) -> Hint:
         """With what only NumPy can prepare for the replicates of one of this model's engines."""
-        return hint._replace(rotations=self.related.rotations(engine)) if self.related else hint
+        if self.related is None or self.law is not None:
+            return hint
+        return hint._replace(rotations=self.related.rotations(engine))
 
     @property
     def scalar_engine(self) -> Engine:
@@ -206,6 +227,7 @@ class Specification:
         return {
             "Formula": table.formula,
             **({} if table.transform is None else {"Scale": table.transform.name}),
+            **({} if table.smoothed is None else {"Variances": table.smoothed.description}),
             **sizes,
             **({} if self.related is None else self.related.facts()),
             "Rows": ", ".join(counts),
@@ -246,6 +268,16 @@ class Specification:
                 "standard errors mean nothing, and rows without an estimate may rest on the choice."
             )
         return notes
+
+    def zero_variance_notes(self, parameters: Mapping[str, np.ndarray], method: str) -> list[str]:
+        """`parameter_notes` where sigma2_v is the one variance, unless areas are related."""
+        if self.related is not None:
+            return Specification.parameter_notes(self, parameters)
+        return [
+            "sigma2_v is estimated at zero, so every estimate is the regression's alone and its "
+            f'MSE may be too small. method="{method}" averages over the plausible variances '
+            "instead."
+        ] * bool(parameters["on_boundary"][0])
 
     def __repr__(self) -> str:
         return f"{self.name}({self.table.formula!r}, {len(self.table.areas):,} areas)"

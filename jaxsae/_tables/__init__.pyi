@@ -1,5 +1,5 @@
 from .area_table import AreaTable as AreaTable
-from .area_table import build_table as build_table
+from .building import build_table as build_table
 from .layout import MAX_CELLS as MAX_CELLS
 from .messages import name_labels as name_labels
 from .messages import name_rows as name_rows

@@ -11,8 +11,8 @@ _NEGLIGIBLE = 1e-6  # of the outcome's median standard error
 _ON_PLANE = 1e-3
 
 BETTER_ERRORS = (
-    'For rates, use transform="arcsine" with effective_sample_size=, or standard errors from the '
-    "overall rate and each sample size."
+    'Better, use variances="smoothed" with sample_size=; for rates also the Binomial model, or '
+    'transform="arcsine" with effective_sample_size=.'
 )
 REMEDIES = f'To predict such rows from the model, use zero_variance="unsampled". {BETTER_ERRORS}'
 

@@ -57,8 +57,9 @@ class ErrorSource(NamedTuple):
         if (missing := observed & np.isnan(errors)).any():
             raise InputError(
                 f"Column {' or '.join(map(show, self.names))} is missing for the direct estimate "
-                f"of {name_rows(keys, missing)}. Supply it, or make the estimate missing too so "
-                "that the row counts as unsampled."
+                f"of {name_rows(keys, missing)}. Supply it; have it filled by "
+                'variances="smoothed" with sample_size=; or make the estimate missing too so that '
+                "the row counts as unsampled."
             )
 
 

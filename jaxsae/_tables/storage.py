@@ -15,6 +15,7 @@ from jaxsae._tables.columns import Columns
 from jaxsae._tables.layout import lay_out, read_keys
 from jaxsae._tables.messages import show
 from jaxsae._tables.sampling_errors import ErrorSource
+from jaxsae._tables.smoothing import Smoothed
 from jaxsae._tables.steps import TimeGrid
 from jaxsae._tables.transforms import Transform
 
@@ -63,6 +64,7 @@ def table_to_record(table: AreaTable, names: Sequence[Any]) -> dict[str, Any]:
         "grid": table.grid._asdict(),
         "transform": table.transform and vars(table.transform),
         "error_source": table.error_source and table.error_source._asdict(),
+        "smoothed": table.smoothed and table.smoothed._asdict(),
     }
 
 
@@ -87,4 +89,5 @@ def table_from_record(record: dict[str, Any]) -> AreaTable:
         design=None,
         layout=layout,
         index=source.index,
+        smoothed=record.get("smoothed") and Smoothed(**record["smoothed"]),
     )

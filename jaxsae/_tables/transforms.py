@@ -100,8 +100,9 @@ class Transform:
         if not sized and (ends := observed & ((direct == 0) | (direct == top))).any():
             raise InputError(
                 f'transform="{self.name}" cannot take the estimate of {name_rows(keys, ends)}, '
-                'which is at an end of its range. Use transform="arcsine" with '
-                "effective_sample_size=, or make these estimates missing to have them predicted."
+                "which is at an end of its range. Use the Binomial or Poisson model, or "
+                'transform="arcsine" with effective_sample_size= or variances="smoothed"; or make '
+                "these estimates missing to have them predicted."
             )
 
 

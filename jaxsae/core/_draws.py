@@ -3,14 +3,27 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from jaxsae._errors import InputError
 from jaxsae.core._compile import stored
 from jaxsae.core._data import CovariateNoise
 from jaxsae.core._linalg import square_root
 
 # Independent draws of the given shape, with mean 0 and variance 1.
 Sampler = Callable[[Array, tuple[int, ...]], Array]
+
+
+def checked_sampler(sampler: Sampler) -> Sampler:
+    def checked(key: Array, shape: tuple[int, ...]) -> Array:
+        if (standard := jnp.asarray(sampler(key, shape))).shape != shape:
+            raise InputError(
+                f"The sampler of effects was asked for shape {shape} and returned {standard.shape}."
+            )
+        return standard
+
+    return checked
 
 
 def draw_normal(key: Array, roots: Array) -> Array:

@@ -231,13 +231,13 @@ def orthonormaliser(columns: Array, unused: Array) -> tuple[Array, Array]:
         transformed = columns @ basis
         gram = transformed.T @ transformed + identity * unused[None]
         root = square_root(gram * (1 + ridge * identity))
-        return basis @ _invert_lower(root).T, -jnp.log(diagonal(root)).sum()
+        return basis @ invert_lower(root).T, -jnp.log(diagonal(root)).sum()
 
     basis, logdets = lax.scan(refine, identity, jnp.array([1e-11, 0.0]))
     return basis, logdets.sum()
 
 
-def _invert_lower(lower: Array) -> Array:
+def invert_lower(lower: Array) -> Array:
     identity = jnp.eye(len(lower))
 
     def substitute(k: Array, inverse: Array) -> Array:

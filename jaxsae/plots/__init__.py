@@ -10,6 +10,7 @@ from jaxsae.plots._map import map  # noqa: A004
 from jaxsae.plots._parameters import trace, variance
 from jaxsae.plots._path import selection_path
 from jaxsae.plots._rows import against_direct, discontinuities, estimates, precision, series
+from jaxsae.plots._smoothing import smoothing
 
 __all__ = [
     "against_direct",
@@ -24,6 +25,7 @@ __all__ = [
     "qq",
     "selection_path",
     "series",
+    "smoothing",
     "trace",
     "variance",
 ]

@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from jaxsae._errors import InputError
-from jaxsae._results.criteria import sampling_model
 from jaxsae._results.fits import Fit
 from jaxsae._results.posterior_fit import PosteriorFitted
+from jaxsae._results.sampling_models import sampling_model
 from jaxsae._tables import Subject, name_labels
 from jaxsae.core._targets import combine
 from jaxsae.plots import _canvas as canvas
@@ -25,19 +25,18 @@ _REPLICATES, _UNSAMPLED = "#B8B8B8", "#8CD3C0"
 
 def _quantiles(fit: PosteriorFitted, subject: Subject) -> np.ndarray:
     """(m, c, 5): the whiskers' ends, the quartiles and the median, on the data's scale."""
-    model, cells = sampling_model(fit.table), np.asarray(fit.exact_draws[1])
-    roots = np.linalg.cholesky(model.covariance) * model.counted[..., None]
+    cells, seed, tail = fit.exact_draws[1], fit.options.seed, (1 - fit.options.level) / 2
     unsampled = subject.target.touches(np.isnan(fit.table.direct))
-    tail, generator = (1 - fit.options.level) / 2, np.random.default_rng(fit.options.seed)
 
-    def of_area(area: int) -> np.ndarray:  # one at a time, as all the draws can fill the memory
-        truth = cells[:, area]
-        replicate = truth + generator.normal(size=truth.shape) @ roots[area].T
-        both = (combine(fit.scale.inverse(it), subject.weights) for it in (truth, replicate))
+    def of_area(area: int, replicate: np.ndarray) -> np.ndarray:
+        both = (
+            combine(fit.scale.inverse(it), subject.weights) for it in (cells[:, area], replicate)
+        )
         draws = np.where(unsampled[area], *both)
         return np.quantile(draws, [tail, 0.25, 0.5, 0.75, 1 - tail], axis=0).T
 
-    return np.stack([of_area(area) for area in range(len(roots))])
+    replicates = sampling_model(fit.spec).replicates(fit.mean_draws, seed)
+    return np.stack([of_area(*it) for it in enumerate(replicates)])
 
 
 def _of_outcome(fit: PosteriorFitted, subject: Subject, outcome: Any) -> tuple[np.ndarray, str]:

@@ -21,8 +21,8 @@ from jaxsae._tables.messages import is_number, require_level
 from jaxsae._waiting import announced
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._compile import compiled
+from jaxsae.core._engines.building import build_engine
 from jaxsae.core._engines.engine import Engine
-from jaxsae.core._engines.measurement_error import build_engine
 from jaxsae.core._search.estimators import Estimator, choose_estimator
 from jaxsae.core._search.rescue import lbfgs
 from jaxsae.core._targets import Target
@@ -140,6 +140,7 @@ def _contrast(model: Specification, alternative: Any) -> tuple[np.ndarray, np.nd
     """The weights of the discontinuity, and which cell is the alternative survey's."""
     table = model.table
     model.require(Capability.LIKELIHOOD, "Planning")
+    model.require(Capability.NORMAL, "Planning")
     if table.direct.shape[1] > (1 if table.outcomes is None else 2) or table.sampling.ndim == 3:
         raise InputError("Planning needs a Fay-Herriot model, or a bivariate one of two surveys.")
     if table.transform is not None:

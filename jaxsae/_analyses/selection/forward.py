@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -28,9 +29,9 @@ class Dataset:
         direct, X, sampling = (np.asarray(array)[areas] for array in data[:3])
         counted = self.trial.counted[areas]
         noise = self.trial.noise and [it[areas] for it in self.trial.noise]
-        trial = Candidate(
-            AreaData(direct, X, sampling, data.times), counted, determinants.sum(), noise
-        )
+        law = jax.tree.map(lambda it: it[areas], self.trial.law)
+        data = AreaData(direct, X, sampling, data.times)
+        trial = Candidate(data, counted, determinants.sum(), noise, law=law)
         return Dataset(
             trial, determinants, {name: it[areas] for name, it in self.candidates.items()}
         )

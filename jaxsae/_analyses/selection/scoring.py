@@ -23,8 +23,8 @@ from jaxsae._results.related_areas import RelatedAreas
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._data import CovariateNoise
 from jaxsae.core._effects.effects import count_entries
+from jaxsae.core._engines.building import build_engine
 from jaxsae.core._engines.engine import Engine
-from jaxsae.core._engines.measurement_error import build_engine
 from jaxsae.core._padding import area_class, column_class, padded, padded_data
 from jaxsae.core._relations import Relations
 
@@ -54,10 +54,12 @@ class Candidate(NamedTuple):
     constant: Any  # n log 2 pi + log det R, over those
     noise: Any = None
     related: Any = None  # its `RelatedAreas`, until it is stacked
+    law: Any = None  # if it is not normal: its `Observations`, and any offset behind a link
 
     def engine(self, effects: Effects, areas: Array, relations: Relations | None) -> Engine:
         if self.noise is None:
-            return build_engine(effects, self.data, None, None, areas, relations)
+            law, offset = self.law or (None, None)
+            return build_engine(effects, self.data, offset, None, areas, relations, law)
         design, slopes = jnp.split(self.data.covariates, [1], axis=1)
         slopes = jnp.concatenate([slopes.mT, self.noise[0]], axis=1)
         noise = CovariateNoise(slopes, self.noise[1], jnp.arange(design.shape[-1]))
@@ -131,6 +133,7 @@ class Scorer:
         size = int(np.clip(_STACK_FLOATS // floats, 4, 128))
         footprint = max(floats * self.procedure.cost // 2, _LEAST_FOOTPRINT)
         footprint += related.work if related else 0
+        footprint *= 1 if trials[0].law is None else 4
         relations = related and related.arrays(height, exact=False)
         kernel = _Score(self.effects, _COMPUTED_WITH.get(self.criterion, self.criterion))
         scores = []
@@ -153,6 +156,7 @@ def _stacked(trials: Sequence[Candidate], size: int, height: int, width: int) ->
     def widened(trial: Candidate) -> Candidate:
         noise = trial.noise and [padded(it, height) for it in trial.noise]
         data = padded_data(trial.data, height, width)
-        return Candidate(data, padded(trial.counted, height), trial.constant, noise)
+        law = jax.tree.map(lambda it: padded(it, height), trial.law)
+        return Candidate(data, padded(trial.counted, height), trial.constant, noise, law=law)
 
     return jax.tree.map(lambda *arrays: padded(arrays, size), *map(widened, trials))

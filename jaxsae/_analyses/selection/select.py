@@ -51,8 +51,8 @@ def select(
         area: The column that names the area.
         criterion: "caic"; "crv" (leave-one-out refits) or "crv_fixed" (at a fixed variance);
             "waic" or "waic_se" (a step must gain a standard error); "aic" or "bic".
-        method: How candidates are fitted. By default "ml" for AIC and BIC, "hb" for Fay-Herriot
-            of independent areas, and for other models "nuts" with WAIC and "reml" otherwise.
+        method: How candidates are fitted. By default "ml" for AIC and BIC, "hb" for independent
+            areas with one variance, and otherwise "nuts" with WAIC or else the model's default.
         edition: The column of years, for a repeated survey.
         strategy: With editions, choose on one ("reference"), on each ("annual"), on all together
             with common coefficients ("pooled"), or by the mean criterion ("average").
@@ -126,8 +126,9 @@ def _read_method(
 ) -> str:
     kind, needed = kind_of(model), METHODS_FOR.get(criterion)
     if method is None:
-        related = any(options.get(it) is not None for it in RELATING)
-        method = kind.default_method if related else kind.selection_method or kind.default_method
+        more = any(options.get(it) is not None for it in RELATING)  # parameters than a variance
+        more |= options.get("distribution") == "t"
+        method = kind.default_method if more else kind.selection_method or kind.default_method
         return method if needed is None or method in needed else needed[-1]
     if needed is not None:
         require_choice(f"For {criterion}, method", method, needed)

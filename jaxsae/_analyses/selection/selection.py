@@ -15,6 +15,7 @@ from jaxsae._errors import InputError, warn
 from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.procedures import ShortChain
 from jaxsae._models.fay_herriot import Pooled
+from jaxsae._models.heavy_tails import HEAVY_TAILED
 from jaxsae._models.model import spec_of
 from jaxsae._models.relating import RELATING
 from jaxsae._progress import ProgressBar
@@ -157,9 +158,13 @@ class Selection:
         """
         self._require_editions("Comparing strategies")
         task, found = self._task, {}
-        independent = {name: it for name, it in task.options.items() if name not in RELATING}
-        related = self._tracks[0].datasets[0].trial.related is not None
-        for name in (it for it in STRATEGIES if not (related and it == "pooled")):
+        trial, apart = self._tracks[0].datasets[0].trial, {*RELATING, *HEAVY_TAILED}
+        apart |= (
+            {"variances", "sample_size"} if task.options.get("variances") == "modelled" else set()
+        )
+        independent = {name: it for name, it in task.options.items() if name not in apart}
+        can_pool = trial.related is None and trial.law is None
+        for name in (it for it in STRATEGIES if can_pool or it != "pooled"):
             own = name == self.strategy
             tracks = self._tracks if own else run_tracks(task, name, self._reference)
             fits = self.fits if own else fit_editions(task, name, tracks)

@@ -17,9 +17,9 @@ from jaxsae._inference.procedures import Bayes
 from jaxsae._models.fay_herriot import Pooled
 from jaxsae._models.model import Model, spec_of
 from jaxsae._models.multivariate import crossed_formula
-from jaxsae._results.criteria import sampling_model
 from jaxsae._results.methods import procedure_of
 from jaxsae._results.safeguards import require_bounded_likelihood
+from jaxsae._results.sampling_models import sampling_model
 from jaxsae._results.specification import Specification
 from jaxsae._tables.candidates import term_columns
 from jaxsae._tables.formula import parse_formula, quoted
@@ -101,7 +101,10 @@ class Task:
         """The search over these groups of rows, each of which is fitted by itself."""
         whole, groups = groups, [rows & self.complete for rows in groups]
         starts = self._models([], groups, structure, pooled)
-        objection = partial(self._objection, groups=groups, structure=structure, pooled=pooled)
+        additive = Capability.ADDITIVE in starts[0].capabilities
+        objection = partial(
+            self._objection, groups=groups, structure=structure, pooled=pooled, additive=additive
+        )
         datasets = [
             self._dataset(it, rows, structure, flat=pooled)
             for it, rows in zip(starts, groups, strict=True)
@@ -138,9 +141,10 @@ class Task:
         groups: list[np.ndarray],
         structure: Structure | None,
         pooled: bool,
+        additive: bool,
     ) -> str:
-        # The search's own test of collinearity settles a term that is a single column.
-        if structure is None and self._columns[selected[-1]].shape[1] == 1:
+        # The search's own test of collinearity settles one column, but not if it separates zeros.
+        if structure is None and additive and self._columns[selected[-1]].shape[1] == 1:
             return ""
         try:
             self._models(selected, groups, structure, pooled)
@@ -192,9 +196,9 @@ class Task:
                 name: (own * it[:, :, None]).reshape(*it.shape[:2], -1)
                 for name, it in blocks.items()
             }
-        sampling = sampling_model(table)
+        sampling, is_additive = sampling_model(model), Capability.ADDITIVE in model.capabilities
         arrays = [
-            table.less_offset,
+            table.less_offset if is_additive else table.direct,
             _with_slopes(model),
             table.sampling,
             sampling.counted,
@@ -212,6 +216,7 @@ class Task:
             determinants.sum(),
             noise and (noise.slopes[:, -1:], noise.covariances),
             model.related,
+            model.law and (model.law, None if is_additive else table.offset),
         )
         return Dataset(trial, determinants, dict(zip(blocks, arrays[4:], strict=True)))
 

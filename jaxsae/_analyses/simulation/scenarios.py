@@ -128,6 +128,12 @@ def _require_same_rows(model: Model, fitted: Any) -> None:
     same = true.areas.equals(other.areas) and np.array_equal(true.present, other.present)
     if true.transform != other.transform:
         raise InputError("The fitted model must have the same transform as the true one.")
+    (low, high), (least, most) = spec_of(fitted).limits, spec_of(model).limits
+    if least < low or most > high:
+        raise InputError(
+            f"The fitted model needs estimates between {low:g} and {high:g}, and the true model "
+            "draws others too."
+        )
     if not same or not np.array_equal(np.isnan(true.direct), np.isnan(other.direct)):
         raise InputError(
             "The fitted model must have the same areas, times, outcomes and unsampled rows as the "

@@ -19,7 +19,7 @@ from jaxsae._analyses.run_options import (
 )
 from jaxsae._analyses.simulation.scenarios import Scenario, scenarios
 from jaxsae._analyses.simulation.study_tables import MethodResults, by_row
-from jaxsae._analyses.simulation.trial import Trial, real_part, setting_of
+from jaxsae._analyses.simulation.trial import Trial, direct_variance, real_part, setting_of
 from jaxsae._analyses.uncertainty.mse_estimators import Plan, make_plans
 from jaxsae._analyses.uncertainty.side_by_side import Estimators
 from jaxsae._batch import Effort, effort_of, open_checkpoint, retried, run
@@ -117,12 +117,12 @@ def simulate(
             fit, whose estimates are then the truth; or a dict of these, one scenario each.
         parameters: The true variance parameters, named as in `fit.variance_parameters`. Lists
             make a grid of scenarios.
-        coefficients: The true coefficients. They matter only if `fitted` has other covariates, or
-            if those have errors.
+        coefficients: The true coefficients. They matter only if `fitted` has other covariates, if
+            those have errors, or for counts, where by default they fit the table's.
         effects: "normal", "t" (5 degrees of freedom), "skewed" (a centred exponential), a JAX
             function of (key, shape) that draws with mean 0 and variance 1, or a list of these.
         fitted: The model to fit, if it is not the true one; or a dict like `model`.
-        methods: Methods as for `model.fit`. By default "reml", or the fit's own.
+        methods: Methods as for `model.fit`. By default the model's first, or the fit's own.
         mse: Estimators as for `uncertainty`. Each is used with the methods that it applies to.
         intervals: Intervals as for `uncertainty`.
         contrast: Weights as for `fit.contrast`, to study that instead of each row.
@@ -244,7 +244,7 @@ class _Collected:
     ) -> None:
         for method, results in methods.items():
             labels = scenario.labels | {"method": method}
-            tables, accuracy = self._tables, results.accuracy(subject.direct_variance)
+            tables, accuracy = self._tables, results.accuracy(direct_variance(scenario, subject))
             tables["parameters"].append(labelled(results.parameters(scenario), labels))
             tables["overall"].append(labelled(results.overall(), labels))
             tables["areas"].append(by_row(subject, labels, accuracy))

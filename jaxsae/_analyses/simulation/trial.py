@@ -13,6 +13,7 @@ from jaxsae._analyses.uncertainty.mse_estimators import Plan
 from jaxsae._batch import Replicate, average, batch_size
 from jaxsae._batch.job import all_finite
 from jaxsae._errors import InputError
+from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._inference.refits import Sample, world_of
 from jaxsae._results.specification import built_engine
@@ -21,7 +22,7 @@ from jaxsae.core._compile import compiled
 from jaxsae.core._data import CovariateNoise
 from jaxsae.core._draws import Sampler, draw_design_error
 from jaxsae.core._effects.effects import reported
-from jaxsae.core._engines.engine import Engine
+from jaxsae.core._engines.engine import Engine, SkewedEngine
 from jaxsae.core._padding import padded
 from jaxsae.core._targets import Target
 
@@ -55,12 +56,37 @@ def _starting_point(engine: Engine, theta: Any) -> tuple[Any, Any]:
     return engine.hint(theta), reported(engine.effects, theta)
 
 
+@compiled(static=0, once=True)
+def _typical_counts(engine: Engine, shared: Any) -> Array:
+    key = jax.random.key(0, impl="threefry2x32")
+    return engine.draw(shared, engine.baseline, jax.random.normal, key)[1]
+
+
+@compiled(static=0, once=True)
+def _direct_variances(engine: SkewedEngine, variances: Any, coefficients: Any) -> Array:
+    return engine.direct_variances(engine.truth(variances, coefficients))
+
+
+def _true_coefficients(scenario: Scenario) -> np.ndarray | None:
+    given = scenario.coefficients
+    return None if given is None else padded(given, scenario.model.sizes[1])
+
+
+def direct_variance(scenario: Scenario, subject: Subject) -> np.ndarray:
+    """That of counts follows from the truth, not from the table's own counts."""
+    model = scenario.model
+    if Capability.ADDITIVE in model.capabilities:
+        return subject.direct_variance
+    found = _direct_variances(model.engine, scenario.theta, _true_coefficients(scenario))
+    return np.where(np.isnan(model.table.direct), np.nan, model.trimmed(found))
+
+
 def setting_of(
     scenario: Scenario, procedures: list[Procedure], subject: Subject, level: float
 ) -> Setting:
     model, fitted, target = scenario.model, scenario.fitted, subject.target
     model.require_valid(scenario.theta)
-    given = None if scenario.coefficients is None else padded(scenario.coefficients, model.sizes[1])
+    given = _true_coefficients(scenario)
     _truth.ahead(model.engine_ahead(), scenario.theta, given, target)
     nearby = scenario.theta if fitted.effects == model.effects else None
     _starting_point.ahead(fitted.engine_ahead(), nearby)
@@ -68,11 +94,14 @@ def setting_of(
     if not valid:
         raise InputError("The true correlations do not form a positive semi-definite matrix.")
     mean, variances, unit = model.trimmed((np.asarray(model.engine.baseline), variances, unit))
-    if scenario.coefficients is not None:
-        mean = model.table.covariates @ scenario.coefficients
-        mean = mean if model.table.offset is None else mean + model.table.offset
     # The search and the default priors take their scales from data, so give them typical data.
-    pilot = mean + np.sqrt(variances) * np.random.RandomState(0).standard_normal(mean.shape)
+    if Capability.ADDITIVE in model.capabilities:
+        if scenario.coefficients is not None:
+            mean = model.table.covariates @ scenario.coefficients
+            mean = mean if model.table.offset is None else mean + model.table.offset
+        pilot = mean + np.sqrt(variances) * np.random.RandomState(0).standard_normal(mean.shape)
+    else:
+        pilot = model.trimmed(_typical_counts(model.engine, shared))
     pilot = np.where(np.isnan(fitted.table.direct), np.nan, pilot)
     engine = built_engine(*fitted.engine_arguments(pilot))
     hint, centre = _starting_point(engine, nearby)

@@ -17,6 +17,7 @@ from jaxsae._analyses.run_options import (
 )
 from jaxsae._analyses.uncertainty.bootstrap_draw import BootstrapDraw
 from jaxsae._batch import effort_of, open_checkpoint, retried, run
+from jaxsae._inference.capabilities import Capability
 from jaxsae._results.figures import estimate_columns
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.summary import Summary, summarise
@@ -76,7 +77,7 @@ def bootstrap(
         mse = g1 + mean((EBLUP* - BP*)^2),
 
     where BP* is the best predictor at the fitted parameters. Under normality this equals the mean
-    of (EBLUP* - theta*)^2, with much less Monte Carlo noise.
+    of (EBLUP* - theta*)^2, with much less Monte Carlo noise. Other models take that mean.
 
     Args:
         fit: A fitted model.
@@ -120,6 +121,8 @@ def bootstrap(
     mse, mc_se = fitted.spec.trimmed(world.unseen) + tally.mean("excess"), tally.error("excess")
     own = estimate_columns(centre, np.asarray(mse), fit.level)
     columns = fitted.scale.publish(own | {"mc_se": mc_se}, subject.target)
+    if Capability.NORMAL not in fitted.spec.capabilities:
+        columns |= fitted.moved_interval(columns)
     estimates = subject.frame(
         columns | {"analytic_mse": fitted_of(fit, "bootstrap").published(subject.target)["mse"]}
     )

@@ -29,9 +29,8 @@ class BootstrapDraw:
             summed["shift"] = reported(effects, theta) - reported(effects, original.theta)
             summed["on_boundary"] = engine.space.on_boundary(theta)
         if "bias" in self.terms:
-            moved, own = (engine.predict(it.theta) for it in (replicate, original))
-            summed["movement"] = original.target.of(moved - own) ** 2
-            summed["naive"] = replicate.naive_mse
+            moved, own = (engine.belief(it.theta, original.target) for it in (replicate, original))
+            summed["movement"], summed["naive"] = (moved.mean - own.mean) ** 2, moved.variance
         if "pivot" in self.terms:
             error, scale = world.draw_truth(best, key) - replicate.estimate, replicate.naive_mse
             kept["pivot"] = jnp.where(scale > 0, error / jnp.sqrt(scale), 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jaxsae._inference.procedures import Procedure
 from jaxsae._inference.refits import FittedSample, Sample, World
 from jaxsae._tables import require_choice, require_count
 from jaxsae._tables.messages import as_list
+from jaxsae.core._engines.engine import SkewedEngine
 
 OwnEstimator = Callable[[FittedSample, Array], Array]
 Resamples = Mapping[str, Averages]
@@ -27,7 +28,8 @@ def _bootstrap(world: World, resamples: Resamples) -> Array:
 
 
 def _butar_lahiri(world: World, resamples: Resamples) -> Array:
-    means, naive = resamples["bootstrap"].means, world.sample.naive_mse
+    sample, means = world.sample, resamples["bootstrap"].means
+    naive = sample.engine.belief(sample.theta, sample.target).variance
     return corrected(jnp, naive, means["naive"] - naive) + means["movement"]
 
 
@@ -58,6 +60,14 @@ def _pivot_interval(world: World, resamples: Resamples, level: Array) -> tuple[A
     return lower, upper
 
 
+def _reported_interval(world: World, resamples: Resamples, level: Array) -> tuple[Array, Array]:
+    sample, mse = world.sample, world.sample.analytic_mse.total
+    if not sample.engine.is_normal:
+        return cast(SkewedEngine, sample.engine).interval(sample.theta, mse, level)
+    margin = ndtri(0.5 + level / 2) * jnp.sqrt(mse)
+    return sample.estimate - margin, sample.estimate + margin
+
+
 class _Formula(NamedTuple):
     compute: Callable[..., Any]
     term: str | None = None  # what it needs from resampling
@@ -72,10 +82,13 @@ MSE_ESTIMATORS = {
     "corrected_bootstrap": _Formula(_butar_lahiri, "bias"),
     "double_bootstrap": _Formula(_hall_maiti, "inner"),
     "jackknife": _Formula(_jiang_lahiri_wan, "deleted"),
-    "posterior": _Formula(lambda world, _: world.sample.posterior.variance, only_with="posterior"),
+    "posterior": _Formula(
+        lambda world, _: world.sample.posterior.mixture.variance, only_with="posterior"
+    ),
 }
 INTERVALS = {
     "bootstrap": _Formula(_pivot_interval, "pivot"),
+    "reported": _Formula(_reported_interval, only_with="analytic"),
     "credible": _Formula(
         lambda world, _, level: world.sample.posterior.interval(level), only_with="posterior"
     ),

@@ -91,7 +91,8 @@ def uncertainty(
         mse: Any of "naive", "analytic", "singh", "bootstrap", "corrected_bootstrap",
             "double_bootstrap", "jackknife" and "posterior", and your own JAX functions of
             (sample, key). By default the fit's own.
-        intervals: Any of "normal" (one for each MSE), "bootstrap" and "credible".
+        intervals: Any of "normal" (one for each MSE), "bootstrap", "credible", and "reported",
+            which is that of a likelihood fit's own table.
         bootstrap_replicates: How many replicates the bootstrap estimators share.
         inner_replicates: How many the double bootstrap nests in each of them.
         seed: The seed of the random numbers.

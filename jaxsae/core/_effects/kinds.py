@@ -211,6 +211,11 @@ class Bounded(Kind):
 
 
 @dataclass(frozen=True)
+class Freedom(Bounded):
+    """The degrees of freedom of t effects."""
+
+
+@dataclass(frozen=True)
 class Dependence(Bounded):
     """A parameter whose covariance function is valid at zero, even if its bounds exclude that."""
 

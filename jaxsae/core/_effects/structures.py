@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsae.core._effects.effects import Effects, Interval, Parameter, Variance
-from jaxsae.core._effects.kinds import Bounded
+from jaxsae.core._effects.kinds import Bounded, Freedom
 from jaxsae.core._effects.outcome_kinds import (
     CorrelationMatrix,
     CovarianceMatrix,
@@ -33,6 +33,13 @@ def _full(parameters: Parameters, times: Array) -> Array:
 def fay_herriot() -> Effects:
     """Independent effects with one variance: G = sigma2_v I (Fay and Herriot, 1979)."""
     return Effects(_scalar, {"sigma2_v": Variance()})
+
+
+def student(df: float | None) -> Effects:
+    """t effects, of which sigma2_v is the squared scale. Beyond 50 degrees they are about normal,
+    and towards 2 an unsampled area's variance grows without bound."""
+    kind = Freedom(2.5, 50.0) if df is None else Freedom(df, df)
+    return Effects(_scalar, {"sigma2_v": Variance(), "df": kind})
 
 
 def is_fay_herriot(effects: Effects, cells: int) -> bool:

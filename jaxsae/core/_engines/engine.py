@@ -1,6 +1,6 @@
 """The one interface between a model and everything that is done with it."""
 
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 from jax import Array
 
@@ -14,6 +14,16 @@ from jaxsae.core._solvers.solver import MSE, ParameterError, Residuals
 from jaxsae.core._targets import Target
 
 
+class Belief(NamedTuple):
+    """A target and the user's coefficients, given theta and the data."""
+
+    mean: Array
+    variance: Array
+    coefficients: Array
+    coefficient_variances: Array
+    shape: Any = None  # what `mixed_interval` needs
+
+
 class Engine(Protocol):
     """A model with one data set: a pytree whose methods are pure functions.
 
@@ -21,6 +31,14 @@ class Engine(Protocol):
     the `baseline`, which keeps them small. Coefficients are in a working basis unless said.
     Areas after the first `area_count` are padding, as are columns after the first `rank`.
     """
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether every target is, given theta. If not, this is a `SkewedEngine` too."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """Of a cell's true value."""
 
     @property
     def effects(self) -> Effects: ...
@@ -61,6 +79,8 @@ class Engine(Protocol):
     # Predicting
     def predict(self, theta: Array, coefficients: Array | None = None) -> Array:
         """Every cell; with the estimated coefficients, unless they are given."""
+
+    def belief(self, theta: Array, target: Target) -> Belief: ...
 
     def synthetic(self, theta: Array) -> Array:
         """The regression's value alone."""
@@ -103,6 +123,9 @@ class Engine(Protocol):
     # Checking
     def without(self, area: Array) -> Self: ...
 
+    def linearised(self, theta: Array) -> tuple["Engine", Array]:
+        """A normal model that behaves like this one near theta, and its own theta."""
+
     def residuals(self, theta: Array) -> Residuals: ...
 
     def left_out_errors(self, theta: Array) -> Array:
@@ -116,7 +139,10 @@ class Engine(Protocol):
 
     # Only with `Capability.LIKELIHOOD`
     def log_density(self, theta: Array) -> Array:
-        """With the coefficients and the effects integrated out, up to a constant."""
+        """With the effects and any coefficients outside theta integrated out, up to a constant."""
+
+    def sampled_coefficients(self, variances: Array, x: Array) -> tuple[Array, Array]:
+        """Theta, if a sampler has further coordinates x; and the log of their prior density."""
 
     def parameter_error(self, estimator: Estimator, theta: Array) -> ParameterError: ...
 
@@ -135,3 +161,23 @@ class Engine(Protocol):
 
     def along_ridge(self, theta: Array) -> Array:
         """The conventional one among the values that fit as well."""
+
+
+class SkewedEngine(Engine, Protocol):
+    """What stands in for the closed forms of a normal model. `means` are the direct estimates'."""
+
+    def interval(self, theta: Array, mse: Array, level: Array) -> tuple[Array, Array]:
+        """Of the cells, around the predictions at an estimated theta."""
+
+    def mixed_interval(self, weights: Array, beliefs: Belief, level: Array) -> tuple[Array, Array]:
+        """Of the cells, from their beliefs at each point of a posterior."""
+
+    def direct_variances(self, theta: Array) -> Array:
+        """Around the true values, on average over the effects."""
+
+    def sample_means(self, theta: Array, key: Array) -> tuple[Array, Array]: ...
+
+    def pointwise(self, means: Array) -> Array:
+        """The log density of each direct estimate."""
+
+    def replicate(self, means: Array, key: Array) -> tuple[Array, Array]: ...

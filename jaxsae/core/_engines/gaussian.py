@@ -1,5 +1,6 @@
 """The linear mixed model with known sampling covariances, over any solver."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -7,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsae._errors import InputError
 from jaxsae.core._compile import stored
 from jaxsae.core._data import AreaData
-from jaxsae.core._draws import Sampler, draw_normal
+from jaxsae.core._draws import Sampler, checked_sampler, draw_normal
 from jaxsae.core._effects.effects import Effects
+from jaxsae.core._engines.engine import Belief
 from jaxsae.core._likelihood import Flag, Regression, Terms, log_likelihood, regress, terms_at
-from jaxsae.core._linalg import square_root
+from jaxsae.core._linalg import diagonal, square_root
 from jaxsae.core._problem import Problem, conditioned
 from jaxsae.core._search import identification, starts
 from jaxsae.core._search.estimators import Estimator
@@ -30,6 +31,7 @@ class Gaussian(Problem):
     mirror_images = identification.mirror_images
     along_ridge = identification.along_ridge
     hint = starts.hint_for
+    is_normal, limits = True, (-math.inf, math.inf)
 
     @property
     def width(self) -> int:
@@ -59,6 +61,17 @@ class Gaussian(Problem):
             self.synthetic(theta) if coefficients is None else self.covariates @ coefficients
         )
         return synthetic + self.factor(theta).effects_given(self.y - synthetic)
+
+    def belief(self, theta: Array, target: Target) -> Belief:
+        variance = self.known_error(theta, target) + self.coefficient_error(theta, target)
+        mean, (coefficients, covariance) = target.of(self.predict(theta)), self.coefficients(theta)
+        return Belief(mean, jnp.maximum(variance, 0), coefficients, diagonal(covariance))
+
+    def linearised(self, theta: Array) -> tuple[Self, Array]:
+        return self, theta
+
+    def sampled_coefficients(self, variances: Array, x: Array) -> tuple[Array, Array]:
+        return variances, jnp.zeros(())
 
     def synthetic(self, theta: Array) -> Array:
         return self.covariates @ self.regression(theta).coefficients
@@ -108,16 +121,10 @@ class Gaussian(Problem):
         return self.with_response(mean + departure), best
 
     def draw(self, shared: Any, mean: Array, sampler: Sampler, key: Array) -> tuple[Array, Array]:
-        def checked(key: Array, shape: tuple[int, ...]) -> Array:
-            if (standard := jnp.asarray(sampler(key, shape))).shape != shape:
-                raise InputError(
-                    f"The sampler of effects was asked for shape {shape} and returned "
-                    f"{standard.shape}."
-                )
-            return standard
-
         effect_key, error_key = jax.random.split(key)
-        truth = stored(mean + self.solver.draw_effects(shared[1], checked, effect_key))
+        truth = stored(
+            mean + self.solver.draw_effects(shared[1], checked_sampler(sampler), effect_key)
+        )
         return truth, truth + draw_normal(error_key, shared[2])
 
     def truth(self, variances: Array, coefficients: Array | None) -> Array:

@@ -12,15 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsae.core._data import AreaData, CovariateNoise
+from jaxsae.core._data import CovariateNoise
 from jaxsae.core._draws import draw_design_error
-from jaxsae.core._effects.effects import Effects
-from jaxsae.core._engines.engine import Engine
 from jaxsae.core._engines.gaussian import Gaussian
 from jaxsae.core._likelihood import Flag, Regression, Terms, log_likelihood
 from jaxsae.core._linalg import diagonal, diagonal_matrix, invert
-from jaxsae.core._problem import conditioned
-from jaxsae.core._relations import Relations
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.newton import Status, minimise
 from jaxsae.core._search.rescue import rescue
@@ -139,16 +135,3 @@ class MeasurementError(Gaussian):
     def conditional_fit(self, theta: Array) -> tuple[Array, Array]:
         found, psi = self.residuals(theta), self.sampling_variances
         return (psi * found.scores**2).sum(), self.observations - (psi * found.variances).sum()
-
-
-def build_engine(
-    effects: Effects,
-    data: AreaData,
-    offset: Array | None,
-    noise: CovariateNoise | None,
-    areas: Array | None = None,
-    relations: Relations | None = None,
-) -> Engine:
-    """If the arrays are padded, the first `areas` are real."""
-    fields = conditioned(effects, data, offset, areas, relations)
-    return Gaussian(**fields) if noise is None else MeasurementError(**fields, noise=noise)

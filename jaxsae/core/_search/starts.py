@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxsae.core._effects.effects import count_entries, kinds_of
 from jaxsae.core._effects.kinds import Bounded
+from jaxsae.core._effects.space import Space
 from jaxsae.core._likelihood import derivatives, terms_at
 from jaxsae.core._linalg import eigh, outer, pseudo_inverse
 from jaxsae.core._problem import Problem
@@ -116,12 +117,14 @@ def _is_linear(problem: Problem) -> bool:
     return not any(isinstance(kind, Bounded) and kind.size for kind in kinds)
 
 
-def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> tuple[Array, Array]:
+def _starts_needed(
+    problem: Problem, space: Space, best: Minimum, *, replicate: bool
+) -> tuple[Array, Array]:
     """Further modes arise where the likelihood is flat, so flatness decides when to stop.
 
     Also whether it is quite flat, or the search has failed so far.
     """
-    available = len(problem.space.starts)
+    available = len(space.starts)
     affordable = jnp.clip(_BUDGET // (problem.area_count * problem.y.shape[1] ** 3), 6, available)
     weak: int | Array
     if replicate:
@@ -130,7 +133,7 @@ def _starts_needed(problem: Problem, best: Minimum, *, replicate: bool) -> tuple
         sharp, weak, flat = 1, 4, 12
     else:
         sharp, weak, flat = 4, affordable, available
-    curvature = _weakest_curvature(best, problem.space.bounds)
+    curvature = _weakest_curvature(best, space.bounds)
     converged = best.status == Status.CONVERGED
     needed = jnp.where(
         curvature > (_SHARP if replicate else 6 * _SHARP),
@@ -177,20 +180,26 @@ class _Progress(NamedTuple):
 def _search_space(
     estimator: Estimator, problem: Problem, hint: Hint | None, descent: Descent
 ) -> tuple[Minimum, Array]:
+    objective = Partial(objective_at, estimator, problem)
+    return search_jointly(objective, problem, problem.space, hint, descent is rescue)
+
+
+def search_jointly(
+    objective: Partial, problem: Problem, space: Space, hint: Hint | None, fallback: bool
+) -> tuple[Minimum, Array]:
     """For more parameters: the best minimum from a queue of starts, and how many were tried."""
-    space, objective = problem.space, Partial(objective_at, estimator, problem)
     starts = (
         space.starts if hint is None else jnp.vstack([space.coordinates(hint.theta), space.starts])
     )
 
     def descend(state: _Progress) -> _Progress:
         task = objective, starts[state.tried], space.bounds, _tolerance(hint)
-        if descent is minimise:
-            found, trail = minimise_anew(*task, state.trail, state.tried < state.needed)
+        if fallback:
+            found, trail = rescue(*task), None
         else:
-            found, trail = descent(*task), None
+            found, trail = minimise_anew(*task, state.trail, state.tried < state.needed)
         best = _better(found, state.best)
-        needed, is_flat = _starts_needed(problem, best, replicate=hint is not None)
+        needed, is_flat = _starts_needed(problem, space, best, replicate=hint is not None)
         if trail is not None:
             trail = trail.forgotten(is_flat)  # there, paths that have met can still part
         gap = jnp.abs(found.value - state.best.value)
@@ -200,7 +209,7 @@ def _search_space(
         return _Progress(best, state.tried + 1, needed, trail, contested)
 
     trail = None
-    if descent is minimise and (hint is None or not _is_linear(problem)):
+    if not fallback and (hint is None or not _is_linear(problem)):
         trail = empty_trail(_FIT_TRAIL if hint is None else _REPLICATE_TRAIL, starts.shape[1])
     first = _Progress(unevaluated(starts[0]), jnp.int32(0), jnp.int32(1), trail, jnp.array(False))
     return lax.while_loop(lambda state: state.tried < state.needed, descend, first)[:2]

@@ -102,6 +102,10 @@ class BlockSolver:
     def scaled(self, factor: Array) -> Self:
         return replace(self, sampling=factor * self.sampling)
 
+    def with_variances(self, variances: Array) -> Self:
+        sampling = diagonal_matrix(jnp.where(self.observed > 0, variances, 0))
+        return replace(self, sampling=sampling, nugget=jnp.zeros_like(self.nugget))
+
     def without(self, area: Array) -> Self:
         stays = jnp.arange(len(self.observed)) != area
         by_area = replace(self, times=None)  # type: ignore[arg-type]

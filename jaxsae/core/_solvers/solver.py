@@ -175,6 +175,9 @@ class Solver(Protocol):
     def scaled(self, factor: Array) -> Self:
         """With R times a number."""
 
+    def with_variances(self, variances: Array) -> Self:
+        """With these positive sampling variances, (m, T), and no nugget."""
+
     def without(self, area: Array) -> Self: ...
 
     def with_design(self, design: Array) -> "Solver": ...

@@ -1,0 +1,53 @@
+"""Areas far from the regression, which t effects allow for and normal ones do not."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsae._inference.capabilities import Capability
+from jaxsae._results.figures import Figures, critical_value
+from jaxsae._results.fitted import State
+from jaxsae._results.specification import Specification
+from jaxsae.core._compile import compiled
+
+_LIGHT, _FAR = 0.5, 3.0
+_FALSE_ALARM = 0.001  # for a whole data set from the normal model
+
+
+@compiled(static=0, once=True)
+def _weights(engine: Any, theta: Any) -> Any:
+    return engine.effect_weights(theta)[:, None]
+
+
+def _residuals(spec: Specification, state: State) -> np.ndarray:
+    table = spec.table
+    variances = state.parameters["estimate"][0] + table.variances
+    errors = table.less_offset - table.covariates @ state.coefficients["estimate"]
+    return np.nan_to_num(errors / np.sqrt(np.where(variances > 0, variances, np.inf)))
+
+
+def find_outliers(spec: Specification, state: State) -> tuple[Figures, list[str]]:
+    """For the state's details, and its notes."""
+    table = spec.table
+    if "df" in spec.effects.parameters and spec.law is not None:
+        residuals = _residuals(spec, state)
+        weights = spec.trimmed(_weights(spec.engine, spec.padded_theta(state.theta)))
+        found = (weights < _LIGHT) & (np.abs(residuals) > _FAR)
+        note = (
+            f"The t effects treat {table.name_cells(found)} as outliers, which are shrunk little "
+            "and hardly move the regression. Check their data; fit.outliers lists them."
+        )
+        return {"residual": residuals, "weight": weights, "outlier": found}, [note] * bool(
+            found.any()
+        )
+    plain = {Capability.ONE_VARIANCE, Capability.NORMAL, Capability.LIKELIHOOD}
+    if not plain <= spec.capabilities or table.direct.shape[1] > 1:
+        return {}, []
+    sizes = np.abs(_residuals(spec, state)) * ~table.exact
+    if not (far := sizes > critical_value(1 - _FALSE_ALARM / spec.observations)).any():
+        return {}, []
+    return {}, [
+        f"The estimates of {table.name_cells(far)} lie up to {sizes.max():.1f} standard deviations "
+        "from the regression, too far for normal effects. Check their data, or use "
+        'distribution="t".'
+    ]

@@ -1,0 +1,1 @@
+"""One area at a time: what its data say about its true value, where that is not normal."""
