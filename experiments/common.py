@@ -1,6 +1,7 @@
 """What the experiments share: the command line, ratios of means, Markdown tables and figures."""
 
 import argparse
+import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -43,6 +44,11 @@ def options_and_data(
 def quietly() -> "warnings.catch_warnings[None]":
     """Estimates on a bound are expected among many fits. Each fit still has its `notes`."""
     return warnings.catch_warnings(action="ignore", category=jaxsae.JaxsaeWarning)
+
+
+def optimise_small_fits() -> None:
+    """jaxsae compiles a small fit in haste. Thousands of them repay more care."""
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=2")
 
 
 def uncorrected(sample: Any, key: Any) -> Any:

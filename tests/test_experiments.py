@@ -146,6 +146,23 @@ def repeated_survey(tables):
 
 
 @experiment()
+def rare_rates(tables):
+    coverage = number(tables["rare_rates"].set_index(["model", "of"])["coverage"])
+    assert coverage["Binomial, HB"].between(85, 100).all()  # of 40 nations, with an error of 3.4
+    assert coverage["arcsine, REML", "nation"] < 85
+
+
+@experiment(data="data/api_all_schools.csv")
+def school_study(tables):
+    table = tables["school_study"].set_index("method").apply(number)
+    recommended = table.loc[["smoothed, HB", "Binomial, finite population, HB"]]
+    assert (recommended["failed"] == 0).all()
+    assert (recommended["of direct"] < 0.8).all()
+    assert (recommended["coverage"] > 88).all()
+    assert table["coverage"]["direct"] < 80
+
+
+@experiment()
 def size_of_tests(tables):
     rejected = tables["rejections"].set_index("model").apply(number)
     # Over 100 data sets one share has an error of 2.2, and the mean of the twelve about 1.

@@ -102,9 +102,11 @@ class World(NamedTuple):
         engine, best = sample.engine.redraw(sample.theta, self.shared, key, centred=centred)
         return sample.refitted(engine, jax.random.fold_in(key, 1)), sample.target.of(best)
 
-    def draw_truth(self, best: Array, key: Array) -> Array:
-        standard = jax.random.normal(jax.random.fold_in(key, 2), best.shape)
-        return best + jnp.sqrt(self.unseen) * standard
+    def draw_truth(self, replicate: Sample, best: Array, key: Array) -> Array:
+        key = jax.random.fold_in(key, 2)
+        if not replicate.engine.is_normal:
+            return replicate.engine.sample(self.sample.theta, key)[1]
+        return best + jnp.sqrt(self.unseen) * jax.random.normal(key, best.shape)
 
 
 def world_of(sample: Sample) -> World:
@@ -174,5 +176,5 @@ class FittedSample:
         """
         world = world_of(self._sample)
         replicate, best = world.redraw(key, centred=False)
-        truth = jnp.where(replicate.fit.ok, world.draw_truth(best, key), jnp.nan)
+        truth = jnp.where(replicate.fit.ok, world.draw_truth(replicate, best, key), jnp.nan)
         return FittedSample(replicate), _shaped(replicate.baseline + truth)

@@ -18,6 +18,8 @@ from jaxsae.core._compile import compiled
 # With this many areas the posterior has no heavy tail, and half the nodes are as precise.
 _MANY_AREAS = 5000
 _SUBDIVISIONS = 64
+# Enough where integrating out the coefficients has its own small error.
+_APPROXIMATE = Rule(32, 14.0)
 
 _integrate = compiled(static=1, once=True, loops=True)(integrate)
 _thetas_at = compiled(static=0, once=True)(thetas_at)
@@ -56,8 +58,8 @@ class QuadratureFitted(PosteriorFitted):
     def solve(
         cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
     ) -> State:
-        is_costly = spec.observations > _MANY_AREAS or spec.law is not None
-        rule = Rule(64, PRECISE.depth) if is_costly else PRECISE
+        rule = Rule(64, PRECISE.depth) if spec.observations > _MANY_AREAS else PRECISE
+        rule = rule if spec.law is None else _APPROXIMATE
         blank = spec.engine_ahead()
         summaries_ahead(blank, _integrate.ahead(rule, procedure.prior, blank).support)
         found = _integrate(rule, procedure.prior, spec.engine)

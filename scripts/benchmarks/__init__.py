@@ -1,6 +1,15 @@
 """The benchmark cases. Each topic is a module with a CASES list, registered here."""
 
-from benchmarks import analyses, bivariate, command_line, fay_herriot, related, temporal, waiting
+from benchmarks import (
+    analyses,
+    bivariate,
+    command_line,
+    counts,
+    fay_herriot,
+    related,
+    temporal,
+    waiting,
+)
 
-_TOPICS = fay_herriot, temporal, bivariate, related, analyses, command_line, waiting
+_TOPICS = fay_herriot, temporal, bivariate, related, counts, analyses, command_line, waiting
 CASES = {case.name: case for topic in _TOPICS for case in topic.CASES}

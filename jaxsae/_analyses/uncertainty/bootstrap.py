@@ -77,7 +77,8 @@ def bootstrap(
         mse = g1 + mean((EBLUP* - BP*)^2),
 
     where BP* is the best predictor at the fitted parameters. Under normality this equals the mean
-    of (EBLUP* - theta*)^2, with much less Monte Carlo noise. Other models take that mean.
+    of (EBLUP* - theta*)^2, with much less Monte Carlo noise. Otherwise g1 depends on an area's
+    data, and is taken at those that were observed.
 
     Args:
         fit: A fitted model.

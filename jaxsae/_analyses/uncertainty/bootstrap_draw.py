@@ -32,15 +32,23 @@ class BootstrapDraw:
             moved, own = (engine.belief(it.theta, original.target) for it in (replicate, original))
             summed["movement"], summed["naive"] = (moved.mean - own.mean) ** 2, moved.variance
         if "pivot" in self.terms:
-            error, scale = world.draw_truth(best, key) - replicate.estimate, replicate.naive_mse
+            error, scale = (
+                world.draw_truth(replicate, best, key) - replicate.estimate,
+                replicate.naive_mse,
+            )
             kept["pivot"] = jnp.where(scale > 0, error / jnp.sqrt(scale), 0)
         if "inner" in self.terms:
             inner, inner_key = world_of(replicate), jax.random.fold_in(key, 3)
             found = average(
                 BootstrapDraw(), inner, inner_key, self.inner_replicates, replicate.footprint
             )
+            known = (
+                inner.unseen
+                if engine.is_normal
+                else engine.known_error(replicate.theta, original.target)
+            )
             summed["inner"], events["inner_failures"] = (
-                inner.unseen + found.means["excess"],
+                known + found.means["excess"],
                 found.failures,
             )
         return Replicate(replicate.fit.ok, summed, kept, events)

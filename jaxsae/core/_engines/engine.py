@@ -99,7 +99,10 @@ class Engine(Protocol):
 
     # Drawing
     def generator(self, theta: Array, target: Target) -> tuple[Any, Array]:
-        """What all draws at theta share, and the variance of the truth around `redraw`'s guess."""
+        """What all draws at theta share, and the variance of the truth around `redraw`'s guess.
+
+        Where that depends on the data, it is at this engine's.
+        """
 
     def redraw(self, theta: Array, shared: Any, key: Array, *, centred: bool) -> tuple[Self, Array]:
         """New data, and the mean of the truth given them and everything else that was drawn.

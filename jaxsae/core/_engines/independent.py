@@ -51,7 +51,7 @@ def _propagate(engine: "Independent", variances: Array) -> _Propagated:
 
     def sweep(last: _Propagated) -> _Propagated:
         cavity, _ = engine.cavity_of(variances, last)
-        local = engine.observations.near(seen, cavity)
+        local = engine.observations.near(seen, cavity, quick=True)
         evidence, score, curvature = slopes_of(local, cavity)
         spread, before = cavity.spread, engine.linear(last.coefficients)
         sites = curvature / jnp.maximum(1 - curvature * spread, _LEAST_KEPT / 10)

@@ -394,7 +394,7 @@ class Latent:
     def generator(self, theta: Array, target: Target) -> tuple[Any, Array]:
         variances, coefficients = self.space.split(theta)
         df, roots = unpack(self.effects, theta).get("df"), self.pilot.factor(variances).roots()[1]
-        return (roots, df, self.linear(coefficients)), jnp.zeros_like(target.of(self.y))
+        return (roots, df, self.linear(coefficients)), self.known_error(theta, target)
 
     def _drawn(self, shared: Any, predictors: Array, sampler: Sampler, key: Array) -> Any:
         (roots, df, _), keys = shared, jax.random.split(key, 3)
@@ -406,9 +406,8 @@ class Latent:
         return truth[:, None], direct[:, None]
 
     def redraw(self, theta: Array, shared: Any, key: Array, *, centred: bool) -> tuple[Self, Array]:
-        """The truth itself is drawn: its variance given the data depends on them."""
-        truth, direct = self._drawn(shared, shared[2], jax.random.normal, key)
-        return self.with_response(direct), truth
+        drawn = self.with_response(self._drawn(shared, shared[2], jax.random.normal, key)[1])
+        return drawn, drawn.predict(theta)
 
     def draw(self, shared: Any, mean: Array, sampler: Sampler, key: Array) -> tuple[Array, Array]:
         if self.observations.is_additive:

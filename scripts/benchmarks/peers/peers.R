@@ -30,6 +30,11 @@ with_hbsae <- function() {
   EST(fSAE.Area(setNames(rows$y, rownames(X)), rows$variance, X, silent = TRUE, CV = FALSE))
 }
 
+with_lme4 <- function() {
+  counted <- update(linear, cbind(y, n - y) ~ . + (1 | area))
+  fitted(glmer(counted, rows, binomial, nAGQ = 25))
+}
+
 with_sae2 <- function() {
   periods <- length(unique(rows$year))
   lags <- abs(outer(seq_len(periods), seq_len(periods), "-"))
