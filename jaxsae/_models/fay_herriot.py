@@ -95,7 +95,7 @@ class FayHerriot(Model):
         spatial: That correlation: "leroux" (the default), "sar", "bym2", or your own `Spatial`.
         region: The column of larger regions, each of whose areas share one more effect.
         variances: "known"; "smoothed", as by `smooth_variances`; or "modelled", for estimates of
-            them that are chi-squared around the true ones (You and Chapman, 2006).
+            them that are chi-squared around the true ones (You and Chapman).
         sample_size: For those two, the column of sample sizes.
         variance_function: For "smoothed", as in `smooth_variances`.
         variance_covariates: For "smoothed", as in `smooth_variances`.

@@ -99,7 +99,7 @@ class Program(Generic[R]):
         """
         with jax.enable_x64(True):
             built, _ = self._built(args, in_background=True)
-        zeros = (np.broadcast_to(np.zeros((), kind), shape) for shape, kind in built.shapes)
+        zeros = (np.zeros(shape, kind) for shape, kind in built.shapes)
         return jax.tree.unflatten(built.results, zeros)
 
     def _built(self, args: tuple[Any, ...], *, in_background: bool) -> tuple[Built, list[Any]]:
