@@ -157,6 +157,20 @@ def test_few_areas_leave_an_unsampled_rate_with_a_sensible_posterior():
     assert found["se"][3] < found["upper"][3]
 
 
+def test_a_handful_of_cases_leaves_totals_and_intervals_sensible():
+    rows = ROWS.assign(y=[0] * 24 + [1, 1, 1, 2, 2, np.nan], n=100)
+    total = jaxsae.aggregate(poisson(rows, "y ~ 1").fit("hb"), weights="n").iloc[0]
+    assert total["lower"] < 7 < total["estimate"] < 9 < total["upper"] < 25
+    found = binomial(ROWS.assign(y=[1] * 3 + [0] * 27, n=20), "y ~ 1").fit().estimates
+    assert found["upper"][0] < stats.beta.ppf(0.975, 2, 19)  # what its own data alone allow
+
+
+@pytest.mark.slow
+def test_replicates_without_cases_fail_and_are_counted():
+    truth = {"parameters": {"sigma2_v": 0.3}, "coefficients": [-5, 0], "replicates": 16}
+    assert 0 < jaxsae.simulate(binomial(), methods="hb", **truth).failures < 16
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["region", "bym2"])
 def test_related_areas_have_the_dense_laplace_approximation(kind):

@@ -65,6 +65,15 @@ def test_the_normal_model_warns_of_an_outlier_and_points_to_t_effects():
     with pytest.warns(jaxsae.JaxsaeWarning, match="1 row .area='a07'.*distribution=\"t\""):
         model(table(40)).fit()
     assert not model(table()).fit().notes
+    assert "area='a07'" in modelled(table(40), variance_df=10).fit().notes[0]
+    assert not modelled(table()).fit().notes
+
+
+@pytest.mark.slow
+def test_a_study_compares_with_the_variance_of_t_errors():
+    true = modelled(table(), variance_df=6)
+    found = jaxsae.simulate(true, parameters={"sigma2_v": 100}, replicates=128).areas
+    assert_allclose(found["efficiency"] * found["mse"], 0 * table()["y"] + 1.5 * table()["se"] ** 2)
 
 
 def test_modelled_variances_maximise_the_integral():

@@ -122,7 +122,21 @@ def test_estimates_outside_the_range_of_a_rate_are_named():
     rows = rates(slope=2)
     rows.loc[0, ["x", "y"]] = -3, np.nan
     with pytest.warns(jaxsae.JaxsaeWarning, match="area=0.*outside the range of a rate"):
-        jaxsae.FayHerriot("y ~ x", rows, **SMOOTHED).fit("hb")
+        fit = jaxsae.FayHerriot("y ~ x", rows, **SMOOTHED).fit("hb")
+    before = fit.estimates["estimate"]
+    with pytest.warns(jaxsae.JaxsaeWarning, match="leaves.*outside the valid range"):
+        after = jaxsae.benchmark(fit, target=0.85 * before.sum(), weights=1).estimates["estimate"]
+    assert after.sum() == pytest.approx(0.85 * before.sum())
+    assert (after >= np.minimum(before, 0) - 1e-15).all()
+
+
+def test_a_census_stays_exact_with_no_warning():
+    rows = rates().assign(N=lambda it: it["n"].where(it.index == 1, 500))
+    model = jaxsae.FayHerriot(
+        "y ~ x", rows, **SMOOTHED, population_size="N", zero_variance="unsampled"
+    )
+    assert (variances_of(model) == 0).sum() == 1
+    assert model._spec.observations == 30
 
 
 def test_zero_and_missing_variances_point_to_the_remedies():
@@ -142,6 +156,11 @@ def test_zero_and_missing_variances_point_to_the_remedies():
         (rates().assign(se=0.0), {}, "design effect"),
         (means(30), {"se": None}, "Only rates"),
         (means(30), {"variance_function": "rate"}, "rate_base=100"),
+        (
+            means(30).assign(se=lambda it: it["se"] * (it.index > 3), g=lambda it: it.index < 2),
+            {"variance_covariates": ["g"]},
+            "variance_covariates= of 2 rows",
+        ),
         (means(30).assign(se=0.0), {}, "at least 3 positive variances"),
     ],
 )

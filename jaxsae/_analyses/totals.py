@@ -137,7 +137,7 @@ def benchmark(
     columns |= fitted.moved_interval(columns)
     outside = table.rows((columns["estimate"] < low) | (columns["estimate"] > high)) == 1
     if outside.any():
-        warn(f"Benchmarking takes {name_rows(table.keys, outside)} outside the valid range.")
+        warn(f"Benchmarking leaves {name_rows(table.keys, outside)} outside the valid range.")
     relative = (targets - before) / np.where(before == 0, np.nan, np.abs(before))
     if (np.abs(relative) > _SUSPICIOUS_DISCREPANCY).any():
         warn(

@@ -120,11 +120,12 @@ def _inherited(true: Mapping[str, Any], fitted: Mapping[str, Any]) -> dict[str, 
     dropped = [*own, "trials", "exposure", "population_size"] if "type" in fitted else []
     if "distribution" in fitted:
         dropped.append("df")
-    if "variances" in fitted or fitted.get("type") in ("binomial", "poisson"):
-        dropped += [key for key in true if key.startswith("variance_")] + [
-            "variances",
-            "sample_size",
-        ]
+    is_counted = fitted.get("type") in ("binomial", "poisson")
+    variances = fitted.get("variances", "known" if is_counted else true.get("variances"))
+    if variances != true.get("variances"):
+        dropped += ["variances", "population_size", *(it for it in true if "variance_" in it)]
+        dropped += ["sample_size"] * (variances == "known")
+        dropped += ["rate_base"] * (true.get("transform") not in ("logit", "arcsine"))
     if "neighbours" in fitted:
         dropped.append("neighbours_key")
     if "data" in fitted:

@@ -1,6 +1,5 @@
 """Posteriors as mixtures over theta, given which a normal model's targets are exactly normal."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -17,7 +16,6 @@ T = TypeVar("T")
 _BATCH_FLOATS = 2**16
 _QUANTILE_TOLERANCE = 1e-5  # in probits, before a last Newton step that squares it
 _MAX_QUANTILE_STEPS = 100
-_TAIL_ERRORS = 4
 # Chains take the streams 0, 1, ... of a seed.
 _EXACT_STREAM = 2**32 - 1
 
@@ -87,16 +85,6 @@ def each(function: Callable[[Array], T], points: Array, engine: Engine) -> T:
     return lax.map(function, points, batch_size=batch)
 
 
-def _tempered(engine: Engine, support: Support) -> Array:
-    """Under a log link the far tail of sigma2_v would give an unsampled area an infinite mean."""
-    if engine.limits != (0, math.inf):
-        return support.thetas
-    deviations = jnp.sqrt(support.thetas[:, 0])
-    mean = support.weights @ deviations
-    most = mean + _TAIL_ERRORS * jnp.sqrt(support.weights @ (deviations - mean) ** 2)
-    return jnp.asarray(support.thetas).at[:, 0].min(most**2)
-
-
 class Posterior(NamedTuple):
     """Of a target, less its baseline."""
 
@@ -131,7 +119,7 @@ class Posterior(NamedTuple):
 
 
 def posterior_at(engine: Engine, support: Support, target: Target = CELLS) -> Posterior:
-    beliefs = each(lambda theta: engine.belief(theta, target), _tempered(engine, support), engine)
+    beliefs = each(lambda theta: engine.belief(theta, target), support.thetas, engine)
     return Posterior(engine, support, target, beliefs)
 
 

@@ -111,12 +111,16 @@ def _refine(prior: Prior, engine: Engine, rule: Rule, last: _Pass) -> _Pass:
     return _Pass(grid, x, log_density, weights, moments, resolved, last.number + 1)
 
 
+def _is_proper(found: _Pass) -> Array:
+    return (found.finite_moments >= 0) & jnp.isfinite(found.weights.sum())
+
+
 def integrate(rule: Rule, prior: Prior, engine: Engine) -> Quadrature:
     """The posterior of theta, which must have one entry, as weighted nodes."""
     grid = _Span(*jnp.array([-1.0, 2.0, -_REACH, _REACH]))
     blank = jnp.zeros(rule.nodes)
     last = lax.while_loop(
-        lambda last: ~last.resolved & (last.number < _MAX_PASSES),
+        lambda last: ~last.resolved & (last.number < _MAX_PASSES) & _is_proper(last),
         partial(_refine, prior, engine, rule),
         _Pass(grid, blank, blank, blank, jnp.int32(0), jnp.array(False), jnp.int32(0)),
     )

@@ -124,8 +124,13 @@ class Fitted:
     @property
     def limits(self) -> tuple[float, float]:
         """Of a published estimate."""
-        transform, limits = self.table.transform, self.spec.limits
-        return limits if transform is None else tuple(transform.inverse(np.array(limits)))
+        transform, smoothed, limits = self.table.transform, self.table.smoothed, self.spec.limits
+        if transform is not None:
+            return tuple(transform.inverse(np.array(limits)))
+        of_rates = smoothed and np.array_equal(
+            np.isnan(smoothed.rates), np.isnan(smoothed.variances)
+        )
+        return (0.0, smoothed.base) if smoothed and of_rates else limits
 
     def moved_interval(self, adjusted: Figures) -> Figures:
         """The cells' intervals, of whatever shape, around other estimates and for their errors."""

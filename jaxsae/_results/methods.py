@@ -185,13 +185,15 @@ def fit_specification(
         notes += safeguards.range_notes(table, state.cells["estimate"])
     elif Capability.ADDITIVE in spec.capabilities:  # whose sampling variances are taken as given
         notes += safeguards.pull_notes(table) + safeguards.collapse_notes(table, state.cells["mse"])
+    else:
+        notes += safeguards.spread_notes(state.parameters["estimate"][0])
     wide &= ~np.isinf(state.cells["mse"])  # the method has said why
     outliers, remarks = find_outliers(spec, state)
     notes += safeguards.width_notes(table, wide) + remarks
     state = state._replace(details=state.details | outliers)
     for note in notes:
         warn(note)
-    if table.exact.any():  # the model has already warned of these
+    if table.exact.any() and table.smoothed is None:  # the model has already warned of these
         rows = table.rows(table.exact) == 1, table.rows(table.as_given.direct), table.keys
         notes.append(describe_exact(*rows))
     notes += spec.related.notes if spec.related else ()  # and of these

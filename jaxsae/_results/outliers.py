@@ -40,14 +40,19 @@ def find_outliers(spec: Specification, state: State) -> tuple[Figures, list[str]
         return {"residual": residuals, "weight": weights, "outlier": found}, [note] * bool(
             found.any()
         )
-    plain = {Capability.ONE_VARIANCE, Capability.NORMAL, Capability.LIKELIHOOD}
+    plain = {Capability.ONE_VARIANCE, Capability.ADDITIVE, Capability.LIKELIHOOD}
     if not plain <= spec.capabilities or table.direct.shape[1] > 1:
         return {}, []
-    sizes = np.abs(_residuals(spec, state)) * ~table.exact
-    if not (far := sizes > critical_value(1 - _FALSE_ALARM / spec.observations)).any():
+    sizes, chance = np.abs(_residuals(spec, state)) * ~table.exact, _FALSE_ALARM / spec.observations
+    far, remedy = sizes > critical_value(1 - chance), 'distribution="t"'
+    if far.any() and (df := spec.structure.get("error_df")) is not None:
+        from scipy.special import stdtr
+
+        far, remedy = 2 * stdtr(df[:, None], -sizes) < chance, f"{remedy} with other variances="
+    if not far.any():
         return {}, []
     return {}, [
-        f"The estimates of {table.name_cells(far)} lie up to {sizes.max():.1f} standard deviations "
-        "from the regression, too far for normal effects. Check their data, or use "
-        'distribution="t".'
+        f"The estimates of {table.name_cells(far)} lie up to {sizes[far].max():.1f} standard "
+        f"deviations from the regression, too far for this model. Check their data, or use "
+        f"{remedy}."
     ]

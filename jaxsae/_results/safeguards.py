@@ -10,6 +10,7 @@ from jaxsae._tables.exact import BETTER_ERRORS, REMEDIES, at_range_ends, on_one_
 WIDE = 10
 # With equal sampling errors, no MSE is below their variance over the number of estimates.
 _COLLAPSED = 0.01
+_VAST = 10
 _TINY_VARIANCE, _HEAVY = 0.01, 0.25  # shares of the median sampling variance
 
 
@@ -76,6 +77,14 @@ def range_notes(table: AreaTable, estimates: np.ndarray) -> list[str]:
         f"The estimates of {table.name_cells(outside)} lie outside the range of a rate. Add "
         'transform="arcsine", or use the Binomial model.'
     ] * bool(outside.any())
+
+
+def spread_notes(variance: float) -> list[str]:
+    """Behind a link."""
+    return [
+        f"The effects have a variance of {variance:.3g} on the scale of the link, so rates differ "
+        "by orders of magnitude. Integrating them out is rough there, and so is that variance."
+    ] * bool(variance > _VAST)
 
 
 def find_wide(table: AreaTable, mse: np.ndarray) -> np.ndarray:

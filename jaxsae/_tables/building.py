@@ -103,14 +103,14 @@ def build_table(
         given = read_measurements(direct, *reading)
     _warn_of_codes(parsed, source, columns, usable, observed)
     exact = find_exact(given.errors, observed, layout) & (sizes is None and measure is None)
-    if zero_variance == "unsampled":
-        observed &= ~exact
+    suspect = exact & (smoothed is None)  # only a census keeps a smoothed variance of zero
+    observed &= ~(suspect & (zero_variance == "unsampled"))
     modelled = (
         _on_model_scale(given, scale, sizes, source, columns, observed, layout)
         if smoothed is None
         else _smoothed_on_scale(given, scale, smoothed, layout)
     )
-    if (exact := exact & observed).any():
+    if ((exact := exact & observed) & suspect).any():
         warn(describe_exact(exact, np.where(observed, direct, np.nan), keys))
     require_small_design(parsed.right, covariates, layout)
     design = build_design(parsed.right, covariates, layout)

@@ -99,22 +99,29 @@ def _of_rates(rows: _Rows, *, has_variances: bool) -> tuple[Floats, Mask, Floats
     return effect * rates * (1 - rates) / rows.sizes, used, rates, text
 
 
-def _log_linear(rows: _Rows) -> tuple[Floats, Mask, str]:
+def _log_linear(rows: _Rows, keys: pd.DataFrame) -> tuple[Floats, Mask, str]:
     """Duan's smearing corrects the bias of the way back, whatever the errors' distribution."""
-    logs = np.log(rows.sizes)
-    X = np.column_stack([rows.covariates, logs - logs.mean() if np.ptp(logs) else 0 * logs])
-    used = _is_sizeable(rows.variances * rows.sizes, _NOTHING)
+    logs, units = np.log(rows.sizes), rows.variances * rows.sizes
+    used, columns = _is_sizeable(units, _NOTHING), rows.covariates.shape[1] + 1
     for _ in range(3):
-        if used.sum() < X.shape[1] + 1:
+        if used.sum() <= columns:
             raise InputError(
-                f"A log-linear variance function needs at least {X.shape[1] + 1} positive "
+                f"A log-linear variance function needs at least {columns + 1} positive "
                 f"variances, and there are {used.sum()}."
             )
-        slopes = np.linalg.lstsq(X[used], np.log(rows.variances[used]), rcond=None)[0]
-        ratios = rows.variances / np.exp(X @ slopes)
+        # Where the sizes that are used do not vary, this leaves a power of -1.
+        X = np.column_stack([rows.covariates, (logs - logs[used].mean()).round(12)])
+        slopes = np.linalg.lstsq(X[used], np.log(units[used]), rcond=None)[0]
+        ratios = units / np.exp(X @ slopes)
         fitted, used = used, used & (ratios > _TINY * np.median(ratios[used]))
-    text = f"log-linear, with the power {slopes[-1]:.2f} of the sample size"
-    return np.exp(X @ slopes) * ratios[fitted].mean(), fitted, text
+    Z = rows.covariates
+    if (beyond := np.abs(Z - Z @ (np.linalg.pinv(Z[fitted]) @ Z[fitted])).max(1) > 1e-6).any():
+        raise InputError(
+            f"No usable variance has the variance_covariates= of {name_rows(keys, beyond)}, so "
+            "theirs cannot be filled. Merge that level with another, or leave the covariate out."
+        )
+    text = f"log-linear, with the power {slopes[-1] - 1:.2f} of the sample size"
+    return np.exp(X @ slopes) * ratios[fitted].mean() / rows.sizes, fitted, text
 
 
 def _is_of_rates(options: Smoother, direct: Floats, keys: pd.DataFrame) -> bool:
@@ -195,7 +202,7 @@ def smooth(
                 rows, has_variances=variances is not None
             )
         else:
-            fitted, used[own], text = _log_linear(rows)
+            fitted, used[own], text = _log_linear(rows, keys[own])
         found[own] = fitted * units * outside[own]
         texts.append(text if label is None else f"{label}: {text}")
     effective = base**2 * rates * (1 - rates) / np.where(found > 0, found, np.nan)

@@ -73,9 +73,9 @@ def _true_coefficients(scenario: Scenario) -> np.ndarray | None:
 
 
 def direct_variance(scenario: Scenario, subject: Subject) -> np.ndarray:
-    """That of counts follows from the truth, not from the table's own counts."""
+    """Only a normal model draws its errors with the table's own variances."""
     model = scenario.model
-    if Capability.ADDITIVE in model.capabilities:
+    if Capability.NORMAL in model.capabilities:
         return subject.direct_variance
     found = _direct_variances(model.engine, scenario.theta, _true_coefficients(scenario))
     return np.where(np.isnan(model.table.direct), np.nan, model.trimmed(found))

@@ -25,6 +25,7 @@ from jaxsae.core._targets import Target
 
 _TOLERANCE, _MAX_SWEEPS = 1e-4, 80  # a squared distance in standard errors
 _LEAST_KEPT = 1e-4  # of a prediction's precision, without the area that alone determines it
+_RUNAWAY = 300.0  # times the variance of an effect, plus 1
 _LEAST_SITE = 1e-3  # of the normal model's weight, where a likelihood is not concave
 # Beyond this multiple of the data's variance, the density is taken as its limit, a power.
 _WIDEST_ADDITIVE, _WIDEST_LINKED = 1e6, 100.0
@@ -65,10 +66,13 @@ def _propagate(engine: "Independent", variances: Array) -> _Propagated:
         offset = cavity.mean - before
         own = (2 * slopes * offset - sites * offset**2 + spread * slopes**2) / (1 + sites * spread)
         density = (evidence + (jnp.log1p(sites * spread) - own) / 2).sum() + (gain - logdet) / 2
-        moved = (((sites - last.curvatures) * engine.leverages(covariance)) ** 2).sum()
+        leverages = seen.observed * engine.leverages(covariance)
+        moved = (((sites - last.curvatures) * leverages) ** 2).sum()
+        if not engine.observations.is_additive:  # a coefficient that runs away has no posterior
+            density = jnp.where(leverages.max() < _RUNAWAY * (1 + scale), density, jnp.nan)
         slopes -= sites * (X @ step)
         state = last.coefficients + step, covariance, slopes, sites, density
-        return _Propagated(*state, gain + moved, last.sweeps + 1)
+        return _Propagated(*state, gain + moved + 0 * density, last.sweeps + 1)
 
     start, blank = jnp.zeros(engine.width), jnp.float64(jnp.inf)
     first = _Propagated(
@@ -196,7 +200,10 @@ class Independent(Latent):
         found = _propagated(self, variances := self._within_reach(theta))
         cavity, kept = self.cavity_of(variances, found)
         local = self.observations.near(self.seen, cavity)
-        moments, moved = jax.jvp(lambda it: local(cavity.moved(it)).moments(), (0.0,), (1.0,))
+        ceiling = self.ceiling
+        moments, moved = jax.jvp(
+            lambda it: local(cavity.moved(it)).moments(ceiling), (0.0,), (1.0,)
+        )
         variance, Q = squared(target).of(moments.variance[:, None]), found.covariance
         if target.groups is not None:  # areas share the error of the coefficients
             slopes = (moved.mean / kept)[:, None] * self.design

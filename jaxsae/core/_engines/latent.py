@@ -288,10 +288,20 @@ class Latent:
     def local(self, cavity: Cavity) -> Local:
         return self.observations.near(self.seen, cavity)(cavity)
 
-    def _given(self, variances: Array, coefficients: Array, target: Target) -> tuple[Any, ...]:
+    @property
+    def ceiling(self) -> Array | None:
+        """Under a log link, where a posterior's tail would give an unsampled area an infinite mean:
+        each area's linear predictor if it had the largest residual of all."""
+        if self.limits != (0, np.inf):
+            return None
+        return self.linear(jnp.zeros(self.width)) + self.pilot.y.max()
+
+    def _given(
+        self, variances: Array, coefficients: Array, target: Target, ceiling: Array | None = None
+    ) -> tuple[Any, ...]:
         """The cavity, the moments of the cells, and the variance of the target."""
         field = self.field(variances, coefficients)
-        moments = self.local(cavity := field.cavity(variances, coefficients)).moments()
+        moments = self.local(cavity := field.cavity(variances, coefficients)).moments(ceiling)
         variance = squared(target).of(moments.variance[:, None])
         if target.groups is not None:
             weights = target.weights * moments.slope[:, None, None]
@@ -299,7 +309,7 @@ class Latent:
         return cavity, moments, jnp.maximum(variance, 0)
 
     def belief(self, theta: Array, target: Target) -> Belief:
-        cavity, moments, variance = self._given(*self.space.split(theta), target)
+        cavity, moments, variance = self._given(*self.space.split(theta), target, self.ceiling)
         coefficients = theta[-self.width :]
         mean, spread = target.of(moments.mean[:, None]), jnp.sqrt(moments.link_variance)
         return Belief(
@@ -330,7 +340,9 @@ class Latent:
         points = self.linear(coefficients)[None] + errors[None] * standard[:, None]
         means = self.observations.inverse_link(points)
         found = jax.vmap(partial(self.observations.sampling_variances, self.seen))(means)
-        return (weights @ found / weights.sum() * self.observations.outside(self.seen))[:, None]
+        return (weights @ found / weights.sum() * self.observations.error_factor(self.seen))[
+            :, None
+        ]
 
     def _effect_variances(self, variances: Array) -> Array:
         return jnp.maximum(self.pilot.variances(variances) - self.pilot.sampling_variances, 0)[:, 0]
@@ -366,6 +378,7 @@ class Latent:
         """The posterior's at theta, widened on the scale of the link until it has this MSE."""
         cavity, moments, known = self._given(*self.space.split(theta), Target())
         added = jnp.maximum(mse - known, 0)[:, 0] / jnp.maximum(moments.slope**2, 1e-300)
+        added = added if self.observations.is_additive else jnp.log1p(added)  # as in a log-normal
         shape = cavity, moments.link_mean, jnp.sqrt(moments.link_variance)
         table = self._table(jnp.ones(1), jax.tree.map(lambda it: it[None], shape))
         return self._ends(table.widened(added), moments.mean, level)

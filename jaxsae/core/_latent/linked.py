@@ -22,6 +22,7 @@ from jaxsae.core._latent.tails import count_quantile, probit_below
 _NODES, _QUICK_NODES = 24, 10
 _MODE_TOLERANCE, _MAX_MODE_STEPS = 1e-2, 100  # in standard errors, before a last Newton step
 _LEAST_CURVATURE = 0.05  # of the information, where a log-likelihood is not concave
+_HEADROOM = 20
 _DRAW_GRID = np.sinh(np.linspace(-3.2, 3.2, 97))[:, None]
 
 
@@ -130,7 +131,7 @@ class Tilted(NamedTuple):
         mass = self._nodes()[1].sum(0) * jnp.sqrt(variance / prior)
         return self.data.observed * (self.site.value + jnp.log(mass) - prior * pull**2 / 2)
 
-    def moments(self) -> Moments:
+    def moments(self, ceiling: Array | None = None) -> Moments:
         (points, weights), link = self._nodes(), self.data.family.link
         weights = weights / weights.sum(0, keepdims=True)
 
@@ -138,8 +139,11 @@ class Tilted(NamedTuple):
             mean = (weights * values).sum(0)
             return mean, (weights * (values - mean[None]) ** 2).sum(0)
 
-        mean, variance = described(link.inverse(points))
-        slope = (weights * link.slope(link.inverse(points))).sum(0)
+        values = link.inverse(points)
+        if ceiling is not None:
+            most = _HEADROOM * link.inverse(jnp.maximum(ceiling, self._normal()[0]))
+            values = jnp.minimum(values, most[None])
+        (mean, variance), slope = described(values), (weights * link.slope(values)).sum(0)
         if self.population is None:
             return Moments(mean, variance, *described(points), slope)
         known, rest = _shares(self.data, self.population)
@@ -238,7 +242,7 @@ class Linked:
         data = self.data(seen)
         return self.family.variance(self._overall(data) if means is None else means, data.sizes)
 
-    def outside(self, seen: Seen) -> Any:
+    def error_factor(self, seen: Seen) -> Any:
         return 1.0 if self._units is None else _shares(self.data(seen), self._units)[1]
 
     def draw_direct(self, seen: Seen, means: Array, key: Array) -> Array:

@@ -44,7 +44,8 @@ class Local(Protocol):
     def log_evidence(self) -> Array:
         """The log density of its data, less `Observations.constants`; zero if it has none."""
 
-    def moments(self) -> Moments: ...
+    def moments(self, ceiling: Array | None = None) -> Moments:
+        """Values far above both the `ceiling` and the mode count for no more."""
 
     def below(self, points: Array) -> Array:
         """The distribution function of the linear predictor."""
@@ -86,8 +87,8 @@ class Observations(Protocol):
     def sampling_variances(self, seen: Seen, means: Array | None = None) -> Array:
         """By default at one value for all areas."""
 
-    def outside(self, seen: Seen) -> Any:
-        """The share of each area's population that is not in its sample."""
+    def error_factor(self, seen: Seen) -> Any:
+        """What turns a sampling variance into that of the direct estimate around the true value."""
 
     def draw_direct(self, seen: Seen, means: Array, key: Array) -> Array: ...
 

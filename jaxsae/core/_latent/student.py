@@ -86,7 +86,7 @@ class Mixed(NamedTuple):
     def log_evidence(self) -> Array:
         return self.seen.observed * logsumexp(self._log_joint, 0)
 
-    def moments(self) -> Moments:
+    def moments(self, ceiling: Array | None = None) -> Moments:
         shares, means, variances = self._components()
         mean = (shares * means).sum(0)
         variance = (shares * (variances + (means - mean[None]) ** 2)).sum(0)
@@ -155,8 +155,8 @@ class Student:
     def sampling_variances(self, seen: Seen, means: Array | None = None) -> Array:
         return seen.variances
 
-    def outside(self, seen: Seen) -> float:
-        return 1.0
+    def error_factor(self, seen: Seen) -> Any:
+        return 1.0 if (df := self._df(seen)) is None else df / jnp.maximum(df - 2, 0)
 
     def draw_direct(self, seen: Seen, means: Array, key: Array) -> Array:
         df = self._df(seen)
