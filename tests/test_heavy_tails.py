@@ -39,7 +39,7 @@ def test_t_effects_maximise_the_integral_and_name_the_outlier():
     rows = table(8)
     y, se = (rows[[it]].to_numpy() for it in ("y", "se"))
     oracle = Brute(lambda eta: stats.norm.logpdf(y, eta, se), rows, steps=WIDE)
-    with pytest.warns(jaxsae.JaxsaeWarning, match="treat 1 row .area='a07'. as outliers"):
+    with pytest.warns(jaxsae.JaxsaeWarning, match="treat 1 row .area='a07'. as outlying"):
         fit = model(rows, distribution="t").fit("ml")
     theta = theta_of(fit)
     assert not fit.variance_parameters["on_boundary"].any()
@@ -61,9 +61,10 @@ def test_a_gross_outlier_keeps_its_estimate_and_moves_no_other():
     assert_within(far.drop(7), near.drop(7)[COLUMNS], 0.03)
 
 
-def test_the_normal_model_warns_of_an_outlier_and_points_to_t_effects():
-    with pytest.warns(jaxsae.JaxsaeWarning, match="1 row .area='a07'.*distribution=\"t\""):
-        model(table(40)).fit()
+def test_the_normal_model_notes_an_outlier_and_points_to_t_effects():
+    (note,) = model(table(40)).fit().notes
+    assert "1 row (area='a07')" in note
+    assert 'distribution="t"' in note
     assert not model(table()).fit().notes
     assert "area='a07'" in modelled(table(40), variance_df=10).fit().notes[0]
     assert not modelled(table()).fit().notes
@@ -84,6 +85,7 @@ def test_modelled_variances_maximise_the_integral():
     assert_allclose(fit.estimates[["estimate", "g1"]].T, oracle.moments(theta), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_posterior_with_modelled_variances_is_that_of_brute_force():
     points = np.linspace(-15, 15, 1001)
     grids = np.arange(0.05, 3.5, 0.1), np.linspace(-2, 2, 45), np.linspace(-1, 3, 45)
@@ -96,9 +98,10 @@ def test_the_posterior_with_modelled_variances_is_that_of_brute_force():
 @pytest.mark.parametrize("method", ["reml", "ml", "hb"])
 def test_endless_degrees_of_freedom_give_the_normal_model(method):
     fit, normal = modelled(table(), variance_df=1e12).fit(method), model(table()).fit(method)
-    if method != "hb":  # whose log-likelihood is at the coefficients' posterior mean
+    assert_allclose(theta_of(fit), theta_of(normal), atol=1e-4)
+    if method != "hb":  # where these are at the coefficients' posterior mean
         assert fit.loglik == pytest.approx(normal.loglik, abs=1e-4)
-    assert fit.caic == pytest.approx(normal.caic, abs=1e-3)
+        assert fit.caic == pytest.approx(normal.caic, abs=1e-3)
     # A likelihood fit's g3 is at the area's own residual, where the normal model's is its mean.
     columns = COLUMNS if method == "hb" else ["estimate", "g1", "g2"]
     assert_allclose(fit.estimates[columns], normal.estimates[columns], atol=2e-3)

@@ -418,6 +418,7 @@ def test_the_command_gives_the_librarys_table(tmp_path):
         assert_allclose(pd.read_csv(io.StringIO(found.stdout))["mse"], expected["mse"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_faint_effect_with_rho_on_its_bound_has_an_ordinary_mse():
     """There the textbook g3 is thousands of times the sampling variance."""
     pairs = lattice(5, 6)

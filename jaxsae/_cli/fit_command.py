@@ -11,7 +11,7 @@ from jaxsae._cli.console import emit, require_destinations, write_report
 from jaxsae._cli.files import Reader, columns_of
 from jaxsae._cli.geography import read_graph_option, read_map_options, with_parts
 from jaxsae._cli.models import build_model
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,6 +92,7 @@ def fit(
         target_accept=target_accept,
         seed=seed,
     )
+    _warn_of_outliers(fitted)
     shared.say_summary(fitted)
     estimates = fitted.estimates if weights is None else fitted.contrast(weights)
     if bootstrap is not None:
@@ -101,6 +102,15 @@ def fit(
         extras["bootstrap"] = result
     emit(estimates, out)
     write_report(fitted, report, **extras)
+
+
+def _warn_of_outliers(fit: "jaxsae.Fit") -> None:
+    from jaxsae._results.fits import fitted_of
+    from jaxsae._results.outliers import quiet_notes
+
+    fitted = fitted_of(fit, "fit")
+    for note in quiet_notes(fitted.spec, fitted.state):
+        warn(note)
 
 
 def _with_bootstrap(estimates: "pd.DataFrame", bootstrap: "pd.DataFrame") -> "pd.DataFrame":

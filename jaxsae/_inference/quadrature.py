@@ -30,11 +30,12 @@ class Rule(NamedTuple):
 
     nodes: int
     depth: float
+    moments: int = 0  # with fewer finite ones the result is of no use, and is not refined
 
 
 PRECISE = Rule(128, 23.0)
 # Good to about 1e-5 standard errors, far below Monte Carlo error.
-QUICK = Rule(24, 12.0)
+QUICK = Rule(24, 12.0, 1)
 
 
 class _Span(NamedTuple):
@@ -111,8 +112,9 @@ def _refine(prior: Prior, engine: Engine, rule: Rule, last: _Pass) -> _Pass:
     return _Pass(grid, x, log_density, weights, moments, resolved, last.number + 1)
 
 
-def _is_proper(found: _Pass) -> Array:
-    return (found.finite_moments >= 0) & jnp.isfinite(found.weights.sum())
+def _needs_refining(rule: Rule, found: _Pass) -> Array:
+    usable = (found.finite_moments >= rule.moments) & jnp.isfinite(found.weights.sum())
+    return (found.number == 0) | (usable & ~found.resolved & (found.number < _MAX_PASSES))
 
 
 def integrate(rule: Rule, prior: Prior, engine: Engine) -> Quadrature:
@@ -120,7 +122,7 @@ def integrate(rule: Rule, prior: Prior, engine: Engine) -> Quadrature:
     grid = _Span(*jnp.array([-1.0, 2.0, -_REACH, _REACH]))
     blank = jnp.zeros(rule.nodes)
     last = lax.while_loop(
-        lambda last: ~last.resolved & (last.number < _MAX_PASSES) & _is_proper(last),
+        partial(_needs_refining, rule),
         partial(_refine, prior, engine, rule),
         _Pass(grid, blank, blank, blank, jnp.int32(0), jnp.array(False), jnp.int32(0)),
     )

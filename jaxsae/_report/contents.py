@@ -65,13 +65,12 @@ def _series_pictures(fit: Fit) -> Iterator[Picture]:
 
 def _parameter_pictures(fit: Fit) -> Iterator[Picture]:
     fitted = fitted_of(fit, "report")
+    has_profile = Capability.LIKELIHOOD in fitted.spec.capabilities
     if isinstance(fit, NutsFit):
         for name in sampled_parameters(fitted.spec):
             yield picture(f"Posterior of {name}", plots.variance, fit, name)
             yield picture(f"Chains of {name}", plots.trace, fit, name)
-    elif (
-        count_entries(fitted.spec.effects) == 1
-    ):  # a profile over several parameters takes long to compile
+    elif has_profile and count_entries(fitted.spec.effects) == 1:  # more take long to compile
         kind = "Posterior" if isinstance(fit, BayesFit) else "Likelihood"
         name = str(fit.variance_parameters["se"].idxmax())  # any others are fixed
         yield picture(f"{kind} of {name}", plots.variance, fit, name)

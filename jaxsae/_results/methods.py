@@ -19,7 +19,7 @@ from jaxsae._inference.procedures import (
 from jaxsae._results import safeguards
 from jaxsae._results.fitted import FitOptions, Fitted
 from jaxsae._results.nuts_fit import NutsFitted
-from jaxsae._results.outliers import find_outliers
+from jaxsae._results.outliers import find_outliers, quiet_notes
 from jaxsae._results.point_fit import JackknifeFitted, LikelihoodFitted
 from jaxsae._results.posterior_fit import PosteriorFitted
 from jaxsae._results.quadrature_fit import QuadratureFitted
@@ -193,6 +193,7 @@ def fit_specification(
     state = state._replace(details=state.details | outliers)
     for note in notes:
         warn(note)
+    notes += quiet_notes(spec, state)
     if table.exact.any() and table.smoothed is None:  # the model has already warned of these
         rows = table.rows(table.exact) == 1, table.rows(table.as_given.direct), table.keys
         notes.append(describe_exact(*rows))

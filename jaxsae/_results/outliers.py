@@ -27,22 +27,31 @@ def _residuals(spec: Specification, state: State) -> np.ndarray:
 
 
 def find_outliers(spec: Specification, state: State) -> tuple[Figures, list[str]]:
-    """For the state's details, and its notes."""
+    """For a model that is not normal: the state's details, and warnings."""
+    if spec.law is None:
+        return {}, []
+    if "df" not in spec.effects.parameters:
+        return {}, tail_notes(spec, state)
+    residuals = _residuals(spec, state)
+    weights = spec.trimmed(_weights(spec.engine, spec.padded_theta(state.theta)))
+    found = (weights < _LIGHT) & (np.abs(residuals) > _FAR)
+    note = (
+        f"The t effects treat {spec.table.name_cells(found)} as outlying: shrunk little, and with "
+        "little pull on the regression. Check those data; fit.outliers lists them."
+    )
+    return {"residual": residuals, "weight": weights, "outlier": found}, [note] * bool(found.any())
+
+
+def quiet_notes(spec: Specification, state: State) -> list[str]:
+    """A normal model's are not warned of, which would stop programs that make warnings errors."""
+    return tail_notes(spec, state) if spec.law is None else []
+
+
+def tail_notes(spec: Specification, state: State) -> list[str]:
     table = spec.table
-    if "df" in spec.effects.parameters and spec.law is not None:
-        residuals = _residuals(spec, state)
-        weights = spec.trimmed(_weights(spec.engine, spec.padded_theta(state.theta)))
-        found = (weights < _LIGHT) & (np.abs(residuals) > _FAR)
-        note = (
-            f"The t effects treat {table.name_cells(found)} as outliers, which are shrunk little "
-            "and hardly move the regression. Check their data; fit.outliers lists them."
-        )
-        return {"residual": residuals, "weight": weights, "outlier": found}, [note] * bool(
-            found.any()
-        )
     plain = {Capability.ONE_VARIANCE, Capability.ADDITIVE, Capability.LIKELIHOOD}
     if not plain <= spec.capabilities or table.direct.shape[1] > 1:
-        return {}, []
+        return []
     sizes, chance = np.abs(_residuals(spec, state)) * ~table.exact, _FALSE_ALARM / spec.observations
     far, remedy = sizes > critical_value(1 - chance), 'distribution="t"'
     if far.any() and (df := spec.structure.get("error_df")) is not None:
@@ -50,8 +59,8 @@ def find_outliers(spec: Specification, state: State) -> tuple[Figures, list[str]
 
         far, remedy = 2 * stdtr(df[:, None], -sizes) < chance, f"{remedy} with other variances="
     if not far.any():
-        return {}, []
-    return {}, [
+        return []
+    return [
         f"The estimates of {table.name_cells(far)} lie up to {sizes[far].max():.1f} standard "
         f"deviations from the regression, too far for this model. Check their data, or use "
         f"{remedy}."

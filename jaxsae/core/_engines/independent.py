@@ -3,6 +3,7 @@
 Given the variance parameters alone, the coefficients are integrated out by expectation propagation.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, cast
 
@@ -15,7 +16,7 @@ from jaxsae.core._effects.effects import count_entries, unpack
 from jaxsae.core._engines.engine import Belief
 from jaxsae.core._engines.gaussian import Gaussian
 from jaxsae.core._engines.latent import Field, Latent, of_columns, sensitivity, squared
-from jaxsae.core._latent.local import Cavity, slopes_of
+from jaxsae.core._latent.local import Cavity, Local, slopes_of
 from jaxsae.core._latent.student import Mixed
 from jaxsae.core._likelihood import derivatives, terms_at
 from jaxsae.core._linalg import diagonal, diagonal_matrix, invert, square_root
@@ -24,6 +25,7 @@ from jaxsae.core._solvers.solver import ParameterError
 from jaxsae.core._targets import Target
 
 _TOLERANCE, _MAX_SWEEPS = 1e-4, 80  # a squared distance in standard errors
+_BOLD_SWEEPS, _FASTEST_GROWTH = 3, 4.0
 _LEAST_KEPT = 1e-4  # of a prediction's precision, without the area that alone determines it
 _RUNAWAY = 300.0  # times the variance of an effect, plus 1
 _LEAST_SITE = 1e-3  # of the normal model's weight, where a likelihood is not concave
@@ -43,6 +45,19 @@ class _Propagated(NamedTuple):
     sweeps: Array
 
 
+def _slopes(
+    engine: "Independent", local: Callable[[Cavity], Local], cavity: Cavity
+) -> tuple[Array, Array, Array]:
+    """Under a wide cavity a count of zero is a step, whose moments a few nodes give far better
+    than its derivatives."""
+    if engine.observations.is_additive:
+        return slopes_of(local, cavity)
+    found, prior = local(cavity), cavity.spread + cavity.scale
+    moments, weights = found.moments(), engine.seen.observed / prior
+    score = weights * (moments.link_mean - cavity.mean)
+    return found.log_evidence(), score, weights * (1 - moments.link_variance / prior)
+
+
 def _propagate(engine: "Independent", variances: Array) -> _Propagated:
     X, seen, scale = engine.design, engine.seen, variances[0]
     normal = seen.observed / (scale + seen.variances)
@@ -52,17 +67,21 @@ def _propagate(engine: "Independent", variances: Array) -> _Propagated:
 
     def sweep(last: _Propagated) -> _Propagated:
         cavity, _ = engine.cavity_of(variances, last)
-        local = engine.observations.near(seen, cavity, quick=True)
-        evidence, score, curvature = slopes_of(local, cavity)
+        local = engine.observations.near(seen, cavity)
+        evidence, score, curvature = _slopes(engine, local, cavity)
         spread, before = cavity.spread, engine.linear(last.coefficients)
         sites = curvature / jnp.maximum(1 - curvature * spread, _LEAST_KEPT / 10)
         sites = jnp.maximum(sites, _LEAST_SITE * jnp.minimum(normal, 1 / (spread + 1e-300)))
+        # Many zeros that all move at once overshoot, so later sweeps go half the way.
+        pace = jnp.where(last.sweeps < _BOLD_SWEEPS, 1, 0.5)
+        sites = jnp.minimum(sites, _FASTEST_GROWTH * jnp.maximum(last.curvatures, normal / 100))
+        sites = last.curvatures + pace * (sites - last.curvatures)
         slopes = score + sites * (cavity.mean + spread * score - before)
         covariance, logdet = engine.inverse_gram(sites)
         step = covariance @ (slopes @ X)
         gain = step @ (slopes @ X)
         longest = jnp.abs(seen.observed * (X @ step)).max()
-        step *= jnp.minimum(reach / longest, jnp.where(last.sweeps < _MAX_SWEEPS // 4, 1, 0.5))
+        step *= jnp.minimum(reach / longest, jnp.where(last.sweeps < _MAX_SWEEPS // 2, 1, 0.5))
         offset = cavity.mean - before
         own = (2 * slopes * offset - sites * offset**2 + spread * slopes**2) / (1 + sites * spread)
         density = (evidence + (jnp.log1p(sites * spread) - own) / 2).sum() + (gain - logdet) / 2
