@@ -76,9 +76,9 @@ class Brute:
         return np.tensordot(softmax(logs), marginals, 1), softmax(logs) @ means
 
 
-def slopes(function, theta, step=1e-4):
+def slopes(function, theta, step=1e-4, chosen=slice(None)):
     """By central differences, along a last axis."""
-    moves = step * np.eye(len(theta))
+    moves = step * np.eye(len(theta))[chosen]
     return np.stack([function(theta + it) - function(theta - it) for it in moves], -1) / (2 * step)
 
 

@@ -171,40 +171,64 @@ def test_replicates_without_cases_fail_and_are_counted():
     assert 0 < jaxsae.simulate(binomial(), methods="hb", **truth).failures < 16
 
 
+def assert_is_laplace(fit, rows, structure):
+    """`structure` gives the effects' covariance from the two variance parameters."""
+    density = functools.partial(brute.poisson, *rows[["y", "n"]].to_numpy().T)
+
+    def dense(theta):
+        return brute.laplace(
+            density, rows, structure(theta), theta[2] + theta[3] * rows["x"].to_numpy()
+        )
+
+    theta, free = theta_of(fit), np.append(~fit.variance_parameters["on_boundary"], [True, True])
+    assert fit.loglik == pytest.approx(dense(theta)[0], abs=1e-5)
+    assert_allclose(slopes(lambda it: dense(it)[0], theta, 2e-3, free), 0, atol=2e-3)
+
+    # Importance sampling gives the exact posterior at theta, whose means the mode overstates.
+    _, mode, covariance = dense(theta)
+    values, vectors = np.linalg.eigh(structure(theta))
+    root, centre = (
+        (vectors * np.sqrt(values.clip(0)))[:, values > 1e-9],
+        theta[2] + theta[3] * rows["x"],
+    )
+    back = np.linalg.pinv(root)
+    proposal = stats.multivariate_t(
+        back @ (mode - centre), back @ covariance @ back.T, df=60, seed=0
+    )
+    standard = proposal.rvs(200_000)
+    eta = centre.to_numpy() + standard @ root.T
+    logs = np.nansum(density(eta), 1) - (standard**2).sum(1) / 2 - proposal.logpdf(standard)
+    mean, covariance = softmax(logs) @ np.exp(eta), np.cov(np.exp(eta).T, aweights=softmax(logs))
+    expected = pd.DataFrame({"estimate": mean, "se": np.sqrt(np.diag(covariance))})
+    assert_within(fit.estimates.assign(se=np.sqrt(fit.estimates["g1"])), expected, 0.08)
+    ones = np.ones((len(rows), 1), int)
+    total = fit._fitted.figures(Target(1.0 * ones[..., None], 0 * ones, np.arange(1)))
+    assert total["estimate"].item() == pytest.approx(mean.sum(), abs=0.05 * covariance.sum() ** 0.5)
+    assert total["g1"].item() == pytest.approx(covariance.sum(), rel=0.1)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["region", "bym2"])
-def test_related_areas_have_the_dense_laplace_approximation(kind):
-    graph = {"neighbours": related.GRAPH, "spatial": "bym2"}
-    structure = {
-        "region": lambda t: t[0] * related.SAME_REGION + t[1] * np.eye(30),
-        "bym2": lambda t: t[0] * related.bym2(t[1], related.adjacency()),
-    }[kind]
+def test_nested_counts_have_the_dense_laplace_approximation():
+    def structure(theta):
+        return theta[0] * related.SAME_REGION + theta[1] * np.eye(30)
+
     rng = np.random.default_rng(2)
     effects = np.linalg.cholesky(structure([0.6, 0.5])) @ rng.normal(size=30)
     rows = ROWS.assign(y=0 * Y[:, 0] + rng.poisson(N[:, 0] * np.exp(effects - 1.5)))
-    fit = poisson(rows, **{"region": "region"} if kind == "region" else graph).fit()
-    density = functools.partial(brute.poisson, rows["y"].to_numpy(), N[:, 0])
-
-    def dense(theta):
-        return brute.laplace(density, rows, structure(theta), theta[2] + theta[3] * BINOMIAL.x)
-
-    theta = theta_of(fit)
+    fit = poisson(rows, region="region").fit()
     assert not fit.variance_parameters["on_boundary"].any()
-    assert fit.loglik == pytest.approx(dense(theta)[0], abs=1e-5)
-    assert_allclose(slopes(lambda it: dense(it)[0], theta, 2e-3), 0, atol=2e-3)
+    assert_is_laplace(fit, rows, structure)
 
-    # Importance sampling gives the exact posterior at theta, whose means the mode overstates.
-    proposal = stats.multivariate_t(*dense(theta)[1:], df=30, seed=0)
-    eta = proposal.rvs(200_000)
-    prior = stats.multivariate_normal(theta[2] + theta[3] * BINOMIAL.x, structure(theta))
-    weights = softmax(np.nansum(density(eta), 1) + prior.logpdf(eta) - proposal.logpdf(eta))
-    rates = np.exp(eta)
-    mean, covariance = weights @ rates, np.cov(rates.T, aweights=weights)
-    expected = pd.DataFrame({"estimate": mean, "se": np.sqrt(np.diag(covariance))})
-    assert_within(fit.estimates.assign(se=np.sqrt(fit.estimates["g1"])), expected, 0.08)
-    total = fit._fitted.figures(Target(np.ones((30, 1, 1)), np.zeros((30, 1), int), np.arange(1)))
-    assert total["estimate"].item() == pytest.approx(mean.sum(), abs=0.05 * covariance.sum() ** 0.5)
-    assert total["g1"].item() == pytest.approx(covariance.sum(), rel=0.1)
+
+@pytest.mark.slow
+def test_scottish_lip_cancer_with_bym2(shared):
+    rows = pd.read_csv(shared / "data" / "scotland_lip.csv").set_axis(
+        ["area", "y", "n", "x"], axis=1
+    )
+    graph = pd.read_csv(shared / "data" / "scotland_lip_adjacency.csv")
+    A = related.adjacency(graph.apply(pd.Index(rows["area"]).get_indexer).to_numpy(), len(rows))
+    fit = poisson(rows, neighbours=graph, spatial="bym2").fit()
+    assert_is_laplace(fit, rows, lambda theta: theta[0] * related.bym2(theta[1], A))
 
 
 @pytest.mark.slow
