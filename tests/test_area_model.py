@@ -44,6 +44,7 @@ def test_own_covariance_equals_the_named_model():
 
 
 @pytest.mark.parametrize("covariance", [rao_yu_by_roots, rao_yu_without_curvature])
+@pytest.mark.slow
 def test_a_variance_at_zero_is_reached_and_flagged(covariance):
     fit = quietly(area_model(covariance, ALTERNATING).fit)
     named = quietly(jaxsae.RaoYu(FORMULA, ALTERNATING, rho=RHO, **OPTIONS).fit)
@@ -59,6 +60,7 @@ def test_lbfgs_takes_over_where_newton_fails():
     panels.assert_same_fit(fit, panels.rao_yu_fit())
 
 
+@pytest.mark.slow
 def test_bootstrap_retries_failed_replicates():
     rescued = quietly(area_model(rao_yu_without_curvature).fit)
     boot = jaxsae.bootstrap(rescued, replicates=40, chunk_size=16)

@@ -57,7 +57,7 @@ SHARED_EFFECTS = {
     "region": 1.5 * related.SAME_REGION,
     "neighbours": 1.5 * related.leroux(0.8, related.adjacency()),
 }
-QUICK = "FayHerriot", "YbarraLohr"
+QUICK = ("FayHerriot",)
 CHANGE = {1: 1, 0: -1}
 CHECKS = {}
 

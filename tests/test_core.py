@@ -113,6 +113,7 @@ def test_the_gradient_of_a_fit_and_its_mse_matches_the_closed_forms(x64):
     assert slope == pytest.approx(central_difference(closed_form, data, direction), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_block_fit_matches_finite_differences(x64):
     data = blocks()
 

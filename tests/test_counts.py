@@ -67,6 +67,7 @@ def test_a_binomial_fit_maximises_the_integral_even_for_fractional_counts(scale)
     assert_is_maximum(binomial(ROWS.assign(y=scale * Y, n=scale * N)).fit(), oracle)
 
 
+@pytest.mark.slow
 def test_a_poisson_fit_maximises_the_integral_in_any_unit_or_with_an_offset():
     fit = poisson().fit()
     assert_is_maximum(fit, Brute(functools.partial(brute.poisson, Y, N), ROWS, np.exp))
@@ -106,6 +107,7 @@ def brute_posterior():
     return BINOMIAL.posterior(lambda it: -np.log1p(it**2), *grids, POINTS)
 
 
+@pytest.mark.slow
 def test_the_deterministic_posterior_is_that_of_brute_force():
     fit, (probabilities, theta) = binomial().fit("hb"), brute_posterior()
     assert_within(fit.estimates, brute.summary(expit(POINTS), probabilities), 0.03)
@@ -117,6 +119,7 @@ def test_the_deterministic_posterior_is_that_of_brute_force():
     assert fit.dic.effective_parameters == pytest.approx(fit.caic.effective_parameters, abs=1.5)
 
 
+@pytest.mark.slow
 def test_a_finite_population_has_the_predictive_distribution_of_its_other_units():
     found, probabilities = binomial(population_size="N").fit("hb").estimates, brute_posterior()[0]
     for area, row in found.iterrows():
@@ -132,6 +135,7 @@ def test_a_finite_population_has_the_predictive_distribution_of_its_other_units(
     assert (found["lower"] == 0).any()
 
 
+@pytest.mark.slow
 def test_a_vast_population_changes_nothing_and_a_census_is_exact():
     plain, columns = binomial().fit("hb").estimates, ["estimate", "se", "lower", "upper"]
     vast = binomial(ROWS.assign(N=1e9), population_size="N").fit("hb").estimates
@@ -151,12 +155,14 @@ def test_nuts_agrees_with_quadrature():
     assert_within(next(totals), next(totals)[["estimate", "se"]], 0.08)
 
 
+@pytest.mark.slow
 def test_few_areas_leave_an_unsampled_rate_with_a_sensible_posterior():
     found = poisson(ROWS.head(9), "y ~ 1").fit("hb").estimates
     assert found["lower"][3] < found["estimate"][3] < found["upper"][3] < 1
     assert found["se"][3] < found["upper"][3]
 
 
+@pytest.mark.slow
 def test_a_handful_of_cases_leaves_totals_and_intervals_sensible():
     rows = ROWS.assign(y=[0] * 24 + [1, 1, 1, 2, 2, np.nan], n=100)
     total = jaxsae.aggregate(poisson(rows, "y ~ 1").fit("hb"), weights="n").iloc[0]

@@ -116,6 +116,7 @@ def test_replicates_made_elsewhere_match_a_plain_loop():
         jaxsae.discontinuity(FORMULA, table, method="reml", **COLUMNS, **given)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_microdata_matches_a_plain_loop():
     rng = np.random.default_rng(0)
     table, sizes = wide(), {"old": 20, "new": 8}
@@ -300,6 +301,7 @@ def ybarra_lohr(y, X, psi, C, used):
     return gamma * y + (1 - gamma) * (X @ beta), gamma * psi, beta
 
 
+@pytest.mark.slow
 def test_ybarra_lohr_matches_a_plain_jackknife():
     table = wide()
     errors = {"x1": "x1_se", "x2": "x2_se"}

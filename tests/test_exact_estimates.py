@@ -89,6 +89,7 @@ def test_the_remedies_work():
         assert (estimates[["estimate", "se"]] > 1e-3).all(axis=None)
 
 
+@pytest.mark.slow
 def test_a_replicate_survey_that_collapses_is_counted_as_failed():
     table = areas().assign(old=10.0, old_se=0.1)
     rng = np.random.default_rng(0)

@@ -96,6 +96,7 @@ def test_the_posterior_with_modelled_variances_is_that_of_brute_force():
 
 
 @pytest.mark.parametrize("method", ["reml", "ml", "hb"])
+@pytest.mark.slow
 def test_endless_degrees_of_freedom_give_the_normal_model(method):
     fit, normal = modelled(table(), variance_df=1e12).fit(method), model(table()).fit(method)
     assert_allclose(theta_of(fit), theta_of(normal), atol=1e-4)

@@ -51,6 +51,7 @@ def test_the_sign_is_positive_when_areas_take_turns():
             assert any("sign of rho" in note for note in fit.notes)
 
 
+@pytest.mark.slow
 def test_replicates_take_the_positive_sign_too():
     model = jaxsae.RaoYu("y ~ x", biennial(0.5), **KEYS, time_step=1)
     truth = {"sigma2_u": 1.0, "sigma2_v": 1.0, "rho": -0.6}
@@ -60,6 +61,7 @@ def test_replicates_take_the_positive_sign_too():
     assert kept["mse_analytic"].max() < 30
 
 
+@pytest.mark.slow
 def test_a_posterior_takes_the_positive_sign_too():
     model = jaxsae.RaoYu("y ~ x", biennial(0.8), **KEYS, time_step=1)
     fit = quietly(model.fit, "nuts", chains=4, draws=60, warmup=100)
@@ -69,6 +71,7 @@ def test_a_posterior_takes_the_positive_sign_too():
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("options", [{}, {"time_step": 1}, {"rho_bounds": (0, 0.9)}])
+@pytest.mark.slow
 def test_the_mse_between_surveys_stays_near_the_variance_of_the_effects(options, method):
     for rho, seed in [(-0.4, 0), (0.0, 1), (0.0, 2), (0.0, 3)]:
         fit = fitted(jaxsae.RaoYu, biennial(rho, seed), method, **options)
@@ -101,6 +104,7 @@ def test_the_mse_at_a_variance_of_zero_ignores_the_bounds_of_rho(own):
         assert_allclose(fit.contrast({2014: 1, 2013: -1})["mse"], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_forecast_from_two_periods_ignores_the_bounds_of_rho():
     rows = series(YEARS[:3], 0.5)
     rows = blanked(rows, rows["year"] == 2012)
@@ -145,6 +149,7 @@ def test_an_outcome_cannot_be_traced_back_through_a_rho_near_zero():
         fitted(jaxsae.Dynamic, rows, outcome="kind", rho=0.05)
 
 
+@pytest.mark.slow
 def test_a_correlation_that_rounds_beyond_one_can_be_simulated():
     rows = series(["old", "new"], 0.5).rename(columns={"year": "survey"})
     model = jaxsae.MultivariateFayHerriot("y ~ x", rows, area="area", outcome="survey", se="se")

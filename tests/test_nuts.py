@@ -69,6 +69,7 @@ def exchangeable(parameters, times):
 
 
 @few_divergences
+@pytest.mark.slow
 def test_a_researchers_model_with_a_prior_matches_a_grid():
     rng = np.random.default_rng(0)
     y = rng.normal(size=(20, 1)) + rng.normal(0, 1.2, (20, 3))

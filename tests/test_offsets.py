@@ -26,6 +26,7 @@ def assert_shifted(found, plain, z):
 
 
 @pytest.mark.parametrize("method", ["reml", "hb"])
+@pytest.mark.slow
 def test_fits_and_their_analyses(method):
     plain, table = shifted(areas())
     fit = fay_herriot(table, f"{FORMULA} + offset(z)").fit(method)
@@ -39,6 +40,7 @@ def test_fits_and_their_analyses(method):
         assert_allclose(fit.draws["estimates"], other.draws["estimates"] + z.to_numpy(), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_study_can_leave_the_offset_out():
     plain, table = shifted(areas())
     fit = fay_herriot(table, f"{FORMULA} + offset(z)").fit()
@@ -55,6 +57,7 @@ def test_a_study_can_leave_the_offset_out():
     assert wrong["sigma2_v"].min() > 0.5 * table["z"].var()
 
 
+@pytest.mark.slow
 def test_a_series_and_its_changes():
     plain, table = shifted(series([2010, 2011, 2012], 0.5))
     fit, other = (
@@ -84,6 +87,7 @@ def test_selection_keeps_it():
     assert_shifted(found.estimates, other.estimates, table["z"])
 
 
+@pytest.mark.slow
 def test_a_noisy_offset_adds_its_error():
     """With exact other covariates, the model's variance is then sigma2_v plus the offset's."""
     plain, table = shifted(areas().assign(none=0.0, z_se=0.5))

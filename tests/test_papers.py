@@ -165,6 +165,7 @@ def test_boxes_hold_the_quantiles_of_the_predictive_distribution(transform):
     assert len(ax.collections[3].get_segments()) == 1
 
 
+@pytest.mark.slow
 def test_boxes_of_an_outcome_and_of_a_contrast(monkeypatch):
     """With chains that stand still, every predictive distribution is normal."""
     still = Chains(np.full((4, 1000, 1), 2.0), np.zeros((4, 1000), bool))
@@ -194,6 +195,7 @@ def test_boxes_refuse_other_fits_and_unknown_outcomes():
         plots.predictive_boxes(model.fit("hb"), outcome="y")
 
 
+@pytest.mark.slow
 def test_bootstrap_means_match_a_loop_of_fits():
     rng, table = np.random.default_rng(0), wide().iloc[::-1].copy()
     table.loc[3, "y"] = np.nan

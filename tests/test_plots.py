@@ -92,6 +92,7 @@ def test_qq_shows_the_standardised_residuals(fit):
     assert_allclose(x, -x[::-1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_qq_leaves_out_effects_without_variance():
     rows = SURVEYS.rows
     fit = surveys(rows.assign(y=rows["y"].mask(rows["mode"] == "web", rows["y"] * 0)))

@@ -65,6 +65,7 @@ print(json.dumps([sorted(used), mse]))
 """
 
 
+@pytest.mark.slow
 def test_every_device_is_used_and_the_result_is_the_same():
     result = python(ON_DEVICES, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
     assert result.returncode == 0, result.stderr
@@ -143,6 +144,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_cluster_runs_a_users_closure(client):
     found, expected = study(client=client, **OWN), study(**OWN)
     assert_same(found, expected)

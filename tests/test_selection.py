@@ -249,6 +249,7 @@ def test_bad_options_are_named(options, message):
 
 
 @pytest.mark.parametrize("method", ["moment", "prasad_rao"])
+@pytest.mark.slow
 def test_pooled_editions_are_one_fay_herriot_model(method):
     table = pd.concat([areas(seed, 15).assign(year=seed) for seed in (0, 1)], ignore_index=True)
     found = choose(table, candidates=["x1"], edition="year", strategy="pooled", method=method)

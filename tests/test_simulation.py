@@ -223,6 +223,7 @@ def test_hierarchical_bayes_in_a_study_matches_adaptive_quadrature():
     assert_allclose(found.intervals["length"], np.mean(lengths, 0), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_block_model_with_a_contrast_and_a_correlation():
     table = pd.concat([areas(seed).assign(mode=mode) for seed, mode in enumerate("ab")])
     model = jaxsae.MultivariateFayHerriot("y ~ 1", table, area="area", outcome="mode", se="se")

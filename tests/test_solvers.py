@@ -96,6 +96,7 @@ def test_the_likelihood_and_two_derivatives_match(x64, name, periods, correlated
     assert_allclose(hessian, differences(partial(oracle.score, method="reml"), theta), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_slope_of_a_block_mse_in_the_data_matches(x64):
     """It takes a third derivative of the likelihood, through the information."""
     effects, data, covariance, theta = panel("rao_yu", 10)

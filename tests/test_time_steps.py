@@ -57,6 +57,7 @@ def test_periods_between_steps_are_those_of_the_finer_model():
         assert any("sign of rho" in note for note in fine.notes)
 
 
+@pytest.mark.slow
 def test_a_backcast_runs_the_dynamic_model_backwards():
     rows = with_blanks(series(SURVEYS, 0.0, level=0), [2007, 2011, 2015])
     fit = fitted(jaxsae.Dynamic, rows, time_step=1, rho_bounds=(0.3, 1))
@@ -78,6 +79,7 @@ def test_a_backcast_runs_the_dynamic_model_backwards():
     assert_allclose(found["g1"], dense.mse(theta, "reml", "reml")["g1"].ravel(), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_biennial_survey_of_the_states(shared):
     rows = pd.read_csv(shared / "data" / "cps_state_panel.csv").query("2010 <= year <= 2018")
     rows.loc[rows["year"] % 2 == 1, ["poverty", "poverty_se"]] = np.nan

@@ -133,6 +133,7 @@ def test_block_residuals_and_effects_match_dense_matrices():
 
 
 @pytest.mark.filterwarnings("ignore:sigma2_v is estimated at zero")
+@pytest.mark.slow
 def test_under_a_true_model_residuals_are_standard_and_tests_have_their_size():
     found = [
         jaxsae.diagnose(fay_herriot(areas(seed)).fit(), replicates=99, seed=seed)

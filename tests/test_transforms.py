@@ -52,6 +52,7 @@ def test_results_are_moments_on_the_original_scale(transform):
 
 @pytest.mark.filterwarnings("ignore:sigma2_v is estimated at zero")
 @pytest.mark.parametrize("transform", ["log", "logit"])
+@pytest.mark.slow
 def test_bias_mse_and_coverage_under_a_known_truth(transform):
     design, rng = areas(), np.random.default_rng(0)
     results = []

@@ -14,7 +14,7 @@ from jaxsae._results.fits import BayesFit, Fit, LikelihoodFit, NutsFit
 from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable, build_table, name_rows, require_choice
 from jaxsae._tables.columns import Columns
-from jaxsae._tables.counts import rates_of, read_population, read_sizes_of, separated
+from jaxsae._tables.count_columns import rates_of, read_population, read_sizes_of, separated
 from jaxsae._tables.messages import Floats, Mask
 from jaxsae.core import fay_herriot
 from jaxsae.core._effects.related_effects import Spatial

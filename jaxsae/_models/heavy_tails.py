@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsae._errors import InputError
 from jaxsae._tables import AreaTable, name_rows, require_choice
-from jaxsae._tables.counts import read_sizes_of
+from jaxsae._tables.count_columns import read_sizes_of
 from jaxsae._tables.messages import is_number, show
 
 HEAVY_TAILED = "distribution", "df", "variance_df"

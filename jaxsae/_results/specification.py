@@ -18,7 +18,7 @@ from jaxsae.core._compile import compiled
 from jaxsae.core._data import AreaData, CovariateNoise
 from jaxsae.core._effects.effects import Effects, count_entries, labels, layout
 from jaxsae.core._effects.structures import is_fay_herriot
-from jaxsae.core._engines.building import build_engine
+from jaxsae.core._engines.choosing import build_engine
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._latent.local import Observations
 from jaxsae.core._padding import (

@@ -10,7 +10,7 @@ from jaxsae._errors import InputError
 from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.layout import read_key
 from jaxsae._tables.sampling_errors import choose_error_source
-from jaxsae._tables.smoothing import Smoothed, Smoother, smooth
+from jaxsae._tables.variance_functions import Smoothed, Smoother, smooth
 
 
 def smooth_variances(

@@ -1,5 +1,4 @@
 from .area_table import AreaTable as AreaTable
-from .building import build_table as build_table
 from .layout import MAX_CELLS as MAX_CELLS
 from .messages import name_labels as name_labels
 from .messages import name_rows as name_rows
@@ -8,3 +7,4 @@ from .messages import require_count as require_count
 from .messages import require_seed as require_seed
 from .subject import Subject as Subject
 from .subject import read_subject as read_subject
+from .table_building import build_table as build_table

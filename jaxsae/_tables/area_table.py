@@ -15,9 +15,9 @@ from jaxsae._tables.formula import parse_formula
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Mask, name_rows, show
 from jaxsae._tables.sampling_errors import ErrorSource
-from jaxsae._tables.smoothing import Smoothed
 from jaxsae._tables.steps import TimeGrid
 from jaxsae._tables.transforms import Transform
+from jaxsae._tables.variance_functions import Smoothed
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,9 +15,9 @@ from jaxsae._tables.columns import Columns
 from jaxsae._tables.layout import lay_out, read_keys
 from jaxsae._tables.messages import show
 from jaxsae._tables.sampling_errors import ErrorSource
-from jaxsae._tables.smoothing import Smoothed
 from jaxsae._tables.steps import TimeGrid
 from jaxsae._tables.transforms import Transform
+from jaxsae._tables.variance_functions import Smoothed
 
 _AS_THEY_ARE = (
     *("formula", "response", "area", "time", "outcome", "terms", "time_values", "given"),

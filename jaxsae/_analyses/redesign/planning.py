@@ -21,7 +21,7 @@ from jaxsae._tables.messages import is_number, require_level
 from jaxsae._waiting import announced
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._compile import compiled
-from jaxsae.core._engines.building import build_engine
+from jaxsae.core._engines.choosing import build_engine
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._search.estimators import Estimator, choose_estimator
 from jaxsae.core._search.rescue import lbfgs

@@ -23,7 +23,7 @@ from jaxsae._results.related_areas import RelatedAreas
 from jaxsae.core import AreaData, Effects
 from jaxsae.core._data import CovariateNoise
 from jaxsae.core._effects.effects import count_entries
-from jaxsae.core._engines.building import build_engine
+from jaxsae.core._engines.choosing import build_engine
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._padding import area_class, column_class, padded, padded_data
 from jaxsae.core._relations import Relations

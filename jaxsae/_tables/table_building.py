@@ -20,9 +20,9 @@ from jaxsae._tables.measurements import Measurements, binomial_measurements, rea
 from jaxsae._tables.messages import Floats, Mask, require_choice
 from jaxsae._tables.rank import require_estimable, require_small_design
 from jaxsae._tables.sampling_errors import ErrorSource, choose_error_source
-from jaxsae._tables.smoothing import Smoothed, Smoother, smooth
 from jaxsae._tables.steps import ONE_TIME, TimeGrid, lay_grid
 from jaxsae._tables.transforms import Transform, choose_transform, read_sizes
+from jaxsae._tables.variance_functions import Smoothed, Smoother, smooth
 from jaxsae._waiting import announced
 
 # For a model of counts: from the response, each row's direct estimate and standard error.

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxsae._errors import InputError, warn
 from jaxsae._tables.candidates import spell_candidates, term_columns
 from jaxsae._tables.columns import Columns, read_numbers
-from jaxsae._tables.counts import read_population
+from jaxsae._tables.count_columns import read_population
 from jaxsae._tables.messages import (
     Floats,
     Mask,
