@@ -22,12 +22,12 @@ from jaxsae.core._effects.effects import Effects, count_entries, unpack
 from jaxsae.core._engines.engine import Belief
 from jaxsae.core._engines.gaussian import Gaussian
 from jaxsae.core._latent.local import (
+    AreaMoments,
     Cavity,
     Local,
-    Moments,
     Observations,
+    ProbitTable,
     Seen,
-    Table,
     heavy_tailed,
     slopes_of,
 )
@@ -57,13 +57,13 @@ class Sensitivity(NamedTuple):
     coefficients following, (m, k)."""
 
     cavity: Cavity
-    moments: Moments
+    moments: AreaMoments
     score: Array  # the slope of the log evidence in the cavity's mean
     curvature: Array
     shrinkage: Array  # the slope of the linear predictor's mean in that
     design: Array  # slopes of the cavity's mean
     slopes: Array  # of the estimates
-    along: Moments
+    along: AreaMoments
     covariance: Array  # of the coefficients, at known variance parameters
     following: Array  # (p, k)
     working: Gaussian  # a normal model of the linear predictors, with the same scores
@@ -75,7 +75,7 @@ def _sensitivity(engine: "Latent", theta: Array) -> Sensitivity:
     cavity = cavities(variances, coefficients)
     local = engine.observations.near(engine.seen, cavity)
 
-    def figures(at: Cavity) -> tuple[Moments, Array]:
+    def figures(at: Cavity) -> tuple[AreaMoments, Array]:
         return local(at).moments(), slopes_of(local, at)[1]
 
     def sloped(change: Cavity) -> Any:
@@ -387,7 +387,7 @@ class Latent:
         mean = jnp.tensordot(weights, beliefs.mean, 1)[:, 0]
         return self._ends(self._table(weights, beliefs.shape), mean, level)
 
-    def _table(self, weights: Array, shapes: tuple[Cavity, Array, Array]) -> Table:
+    def _table(self, weights: Array, shapes: tuple[Cavity, Array, Array]) -> ProbitTable:
         cavities, means, errors = shapes
         centre = weights @ means
         points = centre[None] + _GRID * (weights @ jnp.hypot(errors, means - centre[None]))[None]
@@ -396,9 +396,9 @@ class Latent:
             return below + one[0] * self.local(one[1]).below(points), None
 
         below = lax.scan(add, jnp.zeros_like(points), (weights, cavities))[0]
-        return Table(points, lax.cummax(ndtri(jnp.clip(below, 1e-15, 1 - 1e-15)), 0))
+        return ProbitTable(points, lax.cummax(ndtri(jnp.clip(below, 1e-15, 1 - 1e-15)), 0))
 
-    def _ends(self, table: Table, estimate: Array, level: Array) -> tuple[Array, Array]:
+    def _ends(self, table: ProbitTable, estimate: Array, level: Array) -> tuple[Array, Array]:
         tails = jnp.stack([0.5 - level / 2, 0.5 + level / 2])
         lower, upper = lax.map(partial(self.observations.quantile, self.seen, table), tails)
         return jnp.minimum(lower, estimate)[:, None], jnp.maximum(upper, estimate)[:, None]

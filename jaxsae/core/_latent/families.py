@@ -13,7 +13,7 @@ from jax.scipy.special import gammaln, logit, xlogy
 from jaxsae.core._latent.count_draws import draw_binomial, draw_poisson
 
 
-class Link(NamedTuple):
+class LinkFunction(NamedTuple):
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
     slope: Callable[[Array], Array]  # of the inverse, from its value
@@ -21,8 +21,8 @@ class Link(NamedTuple):
 
 
 LINKS = {
-    "logit": Link(logit, jax.nn.sigmoid, lambda mean: mean * (1 - mean), 1.0),
-    "log": Link(jnp.log, jnp.exp, lambda mean: mean, math.inf),
+    "logit": LinkFunction(logit, jax.nn.sigmoid, lambda mean: mean * (1 - mean), 1.0),
+    "log": LinkFunction(jnp.log, jnp.exp, lambda mean: mean, math.inf),
 }
 # Beyond this a proportion rounds to 1, which a researcher's distribution may not take.
 _LOGIT_REACH = 30
@@ -33,7 +33,7 @@ class Family:
     link_name: str
 
     @property
-    def link(self) -> Link:
+    def link(self) -> LinkFunction:
         return LINKS[self.link_name]
 
     def log_kernel(self, y: Array, predictor: Array, size: Array) -> Array:

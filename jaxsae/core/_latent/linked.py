@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
 from jaxsae.core._latent.families import BinomialFamily, Family, OwnFamily
-from jaxsae.core._latent.local import Cavity, Moments, Seen, Table
+from jaxsae.core._latent.local import AreaMoments, Cavity, ProbitTable, Seen
 from jaxsae.core._latent.tails import count_quantile, probit_below
 
 _NODES, _QUICK_NODES = 24, 10
@@ -131,7 +131,7 @@ class Tilted(NamedTuple):
         mass = self._nodes()[1].sum(0) * jnp.sqrt(variance / prior)
         return self.data.observed * (self.site.value + jnp.log(mass) - prior * pull**2 / 2)
 
-    def moments(self, ceiling: Array | None = None) -> Moments:
+    def moments(self, ceiling: Array | None = None) -> AreaMoments:
         (points, weights), link = self._nodes(), self.data.family.link
         weights = weights / weights.sum(0, keepdims=True)
 
@@ -145,10 +145,10 @@ class Tilted(NamedTuple):
             values = jnp.minimum(values, most[None])
         (mean, variance), slope = described(values), (weights * link.slope(values)).sum(0)
         if self.population is None:
-            return Moments(mean, variance, *described(points), slope)
+            return AreaMoments(mean, variance, *described(points), slope)
         known, rest = _shares(self.data, self.population)
         variance = rest**2 * variance + rest * slope / self.population
-        return Moments(known + rest * mean, variance, *described(points), rest * slope)
+        return AreaMoments(known + rest * mean, variance, *described(points), rest * slope)
 
     def below(self, points: Array) -> Array:
         mode, prior = self._normal()[0], self._prior_variance[None]
@@ -164,7 +164,7 @@ class Tilted(NamedTuple):
         points, logs = self._relative(_DRAW_GRID)
         mass = jnp.exp(logs - _DRAW_GRID**2 / 2) * np.hypot(1, _DRAW_GRID)
         below = (mass.cumsum(0) - mass / 2) / mass.sum(0, keepdims=True)
-        return Table(points, ndtri(jnp.clip(below, 1e-15, 1 - 1e-15))).at(scores[None])[0]
+        return ProbitTable(points, ndtri(jnp.clip(below, 1e-15, 1 - 1e-15))).at(scores[None])[0]
 
     def linearised(self, score: Array) -> tuple[Array, Array]:
         found = self._replace(population=None).moments()
@@ -254,7 +254,7 @@ class Linked:
         known, rest = _shares(self.data(seen), units)
         return known + rest * BinomialFamily().draw(key, means, jnp.maximum(rest * units, 1))
 
-    def quantile(self, seen: Seen, table: Table, probability: Array) -> Array:
+    def quantile(self, seen: Seen, table: ProbitTable, probability: Array) -> Array:
         if (units := self._units) is None:
             return self.inverse_link(table.at(ndtri(probability)[None, None])[0])
         data = self.data(seen)

@@ -28,7 +28,7 @@ class Cavity(NamedTuple):
         return self._replace(mean=self.mean + step)
 
 
-class Moments(NamedTuple):
+class AreaMoments(NamedTuple):
     """Given the area's data too."""
 
     mean: Array
@@ -44,7 +44,7 @@ class Local(Protocol):
     def log_evidence(self) -> Array:
         """The log density of its data, less `Observations.constants`; zero if it has none."""
 
-    def moments(self, ceiling: Array | None = None) -> Moments:
+    def moments(self, ceiling: Array | None = None) -> AreaMoments:
         """Values far above both the `ceiling` and the mode count for no more."""
 
     def below(self, points: Array) -> Array:
@@ -94,11 +94,11 @@ class Observations(Protocol):
 
     def draw_truth(self, seen: Seen, means: Array, key: Array) -> Array: ...
 
-    def quantile(self, seen: Seen, table: "Table", probability: Array) -> Array:
+    def quantile(self, seen: Seen, table: "ProbitTable", probability: Array) -> Array:
         """Of the true value, from the distribution of the linear predictor."""
 
 
-class Table(NamedTuple):
+class ProbitTable(NamedTuple):
     """A distribution for each area, as rising points and the probits of the mass below them."""
 
     points: Array
@@ -108,7 +108,7 @@ class Table(NamedTuple):
         probits = jnp.broadcast_to(probits, (len(probits), self.points.shape[1]))
         return jax.vmap(jnp.interp, 1, 1)(probits, self.probits, self.points)
 
-    def widened(self, variance: Array) -> "Table":
+    def widened(self, variance: Array) -> "ProbitTable":
         """With about that much more variance, and the shape that it had if that is little."""
         median = self.at(jnp.zeros((1, 1)))
         squares = (self.points - median) ** 2 + self.probits**2 * variance[None]

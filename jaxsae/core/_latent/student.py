@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln, log_ndtr, logsumexp, ndtr, ndtri
 
-from jaxsae.core._latent.local import Cavity, Moments, Seen, Table, heavy_tailed
+from jaxsae.core._latent.local import AreaMoments, Cavity, ProbitTable, Seen, heavy_tailed
 
 _NODES = 48
 _DEPTH = 20.0  # how far below its peak a log density is neglected
@@ -86,14 +86,14 @@ class Mixed(NamedTuple):
     def log_evidence(self) -> Array:
         return self.seen.observed * logsumexp(self._log_joint, 0)
 
-    def moments(self, ceiling: Array | None = None) -> Moments:
+    def moments(self, ceiling: Array | None = None) -> AreaMoments:
         shares, means, variances = self._components()
         mean = (shares * means).sum(0)
         variance = (shares * (variances + (means - mean[None]) ** 2)).sum(0)
         if (df := self.cavity.df) is not None:  # too much of it lies beyond any nodes
             unseen = self.cavity.spread + self.cavity.scale * df / (df - 2)
             variance = jnp.where(self.seen.observed > 0, variance, unseen)
-        return Moments(mean, variance, mean, variance, jnp.ones_like(mean))
+        return AreaMoments(mean, variance, mean, variance, jnp.ones_like(mean))
 
     def weights(self) -> Array:
         """The posterior mean of each area's weight."""
@@ -166,5 +166,5 @@ class Student:
     def draw_truth(self, seen: Seen, means: Array, key: Array) -> Array:
         return means
 
-    def quantile(self, seen: Seen, table: Table, probability: Array) -> Array:
+    def quantile(self, seen: Seen, table: ProbitTable, probability: Array) -> Array:
         return table.at(ndtri(probability)[None, None])[0]

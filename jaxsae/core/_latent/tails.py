@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
 
-from jaxsae.core._latent.local import Table
+from jaxsae.core._latent.local import ProbitTable
 
 _NEAR_MODE = 0.05
 _PROBITS = np.linspace(-4.2, 4.2, 85)[:, None]
@@ -23,7 +23,7 @@ def probit_below(
     return root + jnp.where(is_far, jnp.log(ratio) / root, -third / curvature**1.5 / 3)
 
 
-def count_quantile(table: Table, trials: Array, probability: Array) -> Array:
+def count_quantile(table: ProbitTable, trials: Array, probability: Array) -> Array:
     """Of a binomial count whose logit has the table's distribution.
 
     The count is at most k if a beta variable with k + 1 and trials - k exceeds its chance.
