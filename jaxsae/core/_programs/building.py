@@ -77,8 +77,7 @@ def _lower(blueprint: Blueprint) -> tuple[Any, Any]:
         return results
 
     flat.__name__ = blueprint.function.__name__
-    newer = getattr(jax.sharding, "make_single_device_sharding", None)
-    sharding = (newer or jax.sharding.SingleDeviceSharding)(blueprint.device)
+    sharding = jax.sharding.make_single_device_sharding(blueprint.device)
     specimens = [jax.ShapeDtypeStruct(*it, sharding=sharding) for it in blueprint.shapes]
     with _without_collecting():
         # Without its unused arguments, a program's text would not say which ones it reads.
