@@ -79,7 +79,9 @@ def case_of(name):
         rows["y"] += (shared @ np.random.default_rng(1).normal(size=30))[rows.index]
         rows["region"] = related.REGION[rows.index]
     rows.loc[4, ["y", "se"]] = np.nan
-    if "n" in options.values():  # the same effects and errors, a third as large behind a link
+    if {"trials", "exposure", "size"} & set(
+        options
+    ):  # the same effects and errors, a third as large behind a link
         rows["n"], rates = (
             (30 / rows["se"].fillna(1) ** 2).round(),
             np.exp((rows["y"] - rows["y"].mean()) / 3),
