@@ -70,7 +70,7 @@ def seeded_results(table):
         jaxsae.bootstrap(fit, replicates=64, seed=1).estimates,
         jaxsae.diagnose(fit, replicates=99).tests,
         jaxsae.uncertainty(fit, mse=["jackknife"]).estimates,
-        jaxsae.aggregate(fit, weights="se"),
+        jaxsae.aggregate(fit, weights=2),
         study.mse,
     ]
 
