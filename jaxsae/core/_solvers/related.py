@@ -193,7 +193,8 @@ class RelatedSolver:
         values, slopes, curvatures = along_each(parts, root)
         (g1, g2), slopes, limit = jnp.maximum(values, 0), slopes[:, 0], self.g3_limit(theta, target)
         most = jnp.maximum(-curvatures.sum(0), 0) + (g1 + g2) / 2  # which no ordinary g3 reaches
-        g3 = jnp.clip(-curvatures[0] / 2, 0, jnp.minimum(limit, most))
+        has_pole = self.relations.network is not None and self.centred is None
+        g3 = jnp.clip(-curvatures[0] / 2, 0, jnp.minimum(limit, most) if has_pole else limit)
         total = g1 + g2 + 2 * g3
         if error.bias is not None:
             shares = error.bias @ pseudo_inverse(error.covariance) @ root
