@@ -242,9 +242,10 @@ class _Collected:
     def add(
         self, scenario: Scenario, subject: Subject, methods: dict[str, MethodResults], *, keep: bool
     ) -> None:
+        direct = direct_variance(scenario, subject)
         for method, results in methods.items():
             labels = scenario.labels | {"method": method}
-            tables, accuracy = self._tables, results.accuracy(direct_variance(scenario, subject))
+            tables, accuracy = self._tables, results.accuracy(direct)
             tables["parameters"].append(labelled(results.parameters(scenario), labels))
             tables["overall"].append(labelled(results.overall(), labels))
             tables["areas"].append(by_row(subject, labels, accuracy))

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsae.core._compile import traced_once
-from jaxsae.core._effects.effects import count_entries, unpack
+from jaxsae.core._effects.effects import unpack
 from jaxsae.core._engines.engine import Belief
 from jaxsae.core._engines.gaussian import Gaussian
-from jaxsae.core._engines.latent import Field, Latent, of_columns, sensitivity, squared
+from jaxsae.core._engines.latent import Field, Latent, of_columns, squared
+from jaxsae.core._engines.sensitivity import sensitivity
 from jaxsae.core._latent.local import Cavity, Local, slopes_of
 from jaxsae.core._latent.student import Mixed
 from jaxsae.core._likelihood import derivatives, terms_at
@@ -184,9 +185,6 @@ class Independent(Latent):
         return cast(Mixed, self.local(self._cavity(variances, self.linear(coefficients)))).weights()
 
     # With the coefficients integrated out
-    def _is_whole(self, theta: Array) -> bool:
-        return len(theta) > count_entries(self.effects)
-
     def _within_reach(self, variances: Array) -> Array:
         if self.observations.is_additive:
             return variances.at[0].min(_WIDEST_ADDITIVE * self.space.scales.large[0])

@@ -12,7 +12,8 @@ from jax import Array, lax
 
 from jaxsae.core._compile import traced_once
 from jaxsae.core._engines.gaussian import Gaussian
-from jaxsae.core._engines.latent import Field, Latent, sensitivity, squared
+from jaxsae.core._engines.latent import Field, Latent, squared
+from jaxsae.core._engines.sensitivity import sensitivity
 from jaxsae.core._latent.linked import Linked, Parabola, Sampled
 from jaxsae.core._latent.local import Cavity
 from jaxsae.core._search.estimators import Estimator

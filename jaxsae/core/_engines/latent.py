@@ -13,23 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 from jax.tree_util import Partial
 
-from jaxsae.core._compile import traced_once
 from jaxsae.core._draws import Sampler, checked_sampler
 from jaxsae.core._effects.effects import Effects, count_entries, unpack
 from jaxsae.core._engines.engine import Belief
 from jaxsae.core._engines.gaussian import Gaussian
+from jaxsae.core._engines.sensitivity import sensitivity
+from jaxsae.core._latent.intervals import equal_tails, mixed_table
 from jaxsae.core._latent.local import (
-    AreaMoments,
     Cavity,
     Local,
     Observations,
-    ProbitTable,
     Seen,
     heavy_tailed,
-    slopes_of,
 )
 from jaxsae.core._likelihood import Flag, Regression, Terms, terms_at
 from jaxsae.core._search import starts
@@ -38,10 +35,8 @@ from jaxsae.core._search.joint import JointSpace
 from jaxsae.core._search.starts import Estimate, Hint
 from jaxsae.core._solvers.blocks import sandwich
 from jaxsae.core._solvers.solver import MSE, ParameterError, Residuals
-from jaxsae.core._targets import Target
+from jaxsae.core._targets import CELLS, Target
 
-# Where a distribution function is tabulated, in typical errors from the centre.
-_GRID = np.sinh(np.linspace(-3.6, 3.6, 57))[:, None]
 _VARIANCE_FLOOR = 1e-8  # of one too small to matter; its root has no slope at zero
 
 
@@ -50,51 +45,6 @@ class Field(NamedTuple):
 
     cavity: Callable[[Array, Array], Cavity]
     between: Callable[[Target], Any]  # what a total of linear predictors gains from covariances
-
-
-class Sensitivity(NamedTuple):
-    """Slopes are in the working coefficients, (m, p), or along the k variance parameters with the
-    coefficients following, (m, k)."""
-
-    cavity: Cavity
-    moments: AreaMoments
-    score: Array  # the slope of the log evidence in the cavity's mean
-    curvature: Array
-    shrinkage: Array  # the slope of the linear predictor's mean in that
-    design: Array  # slopes of the cavity's mean
-    slopes: Array  # of the estimates
-    along: AreaMoments
-    covariance: Array  # of the coefficients, at known variance parameters
-    following: Array  # (p, k)
-    working: Gaussian  # a normal model of the linear predictors, with the same scores
-
-
-def _sensitivity(engine: "Latent", theta: Array) -> Sensitivity:
-    variances, coefficients = engine.space.split(theta)
-    cavities = engine.field(variances, coefficients).cavity
-    cavity = cavities(variances, coefficients)
-    local = engine.observations.near(engine.seen, cavity)
-
-    def figures(at: Cavity) -> tuple[AreaMoments, Array]:
-        return local(at).moments(), slopes_of(local, at)[1]
-
-    def sloped(change: Cavity) -> Any:
-        return jax.jvp(figures, (cavity,), (change,))
-
-    shift = jax.tree.map(jnp.zeros_like, cavity).moved(jnp.ones(()))
-    changes = jax.jacfwd(cavities)(variances, coefficients)
-    changes = jax.tree.map(lambda one, more: jnp.append(one[..., None], more, -1), shift, changes)
-    (moments, score), (moved, rescored) = jax.vmap(sloped, -1, (None, -1))(changes)
-    design = jax.jacfwd(lambda it: cavities(variances, it).mean)(coefficients)
-    working = engine.working(*local(cavity).linearised(score))
-    covariance = engine.coefficient_covariance(variances, -rescored[:, 0], working)
-    following = covariance @ (engine.design.T @ rescored[:, 1:])
-    along = jax.tree.map(lambda it: it[:, 1:] + it[:, :1] * (design @ following), moved)
-    of_areas = score, -rescored[:, 0], moved.link_mean[:, 0], design, moved.mean[:, :1] * design
-    return Sensitivity(cavity, moments, *of_areas, along, covariance, following, working)
-
-
-sensitivity = traced_once(_sensitivity)
 
 
 def _deviance(restricted: Flag, engine: "Latent", quick: Any, coordinates: Array) -> Array:
@@ -229,9 +179,11 @@ class Latent:
             return self.space.joined(variances, self.fitted_coefficients(variances))
         return jnp.concatenate([variances, coefficients])
 
+    def _is_whole(self, theta: Array) -> bool:
+        return len(theta) > count_entries(self.effects)
+
     def hint(self, theta: Array) -> Hint:
-        whole = len(theta) > count_entries(self.effects)
-        return Hint(theta if whole else self.truth(theta, None), None)
+        return Hint(theta if self._is_whole(theta) else self.truth(theta, None), None)
 
     def restriction(self, variances: Array, restricted: Flag) -> Any:
         """What REML adds to the deviance of the normal model with the same variances."""
@@ -318,7 +270,7 @@ class Latent:
 
     def predict(self, theta: Array, coefficients: Array | None = None) -> Array:
         variances, own = self.space.split(theta)
-        given = self._given(variances, own if coefficients is None else coefficients, Target())
+        given = self._given(variances, own if coefficients is None else coefficients, CELLS)
         return given[1].mean[:, None]
 
     def synthetic(self, theta: Array) -> Array:
@@ -355,7 +307,7 @@ class Latent:
         return sandwich(of_columns(target, found.slopes), found.covariance)
 
     def lost_variance(self, theta: Array) -> Array:
-        return self.known_error(theta, Target())
+        return self.known_error(theta, CELLS)
 
     def second_order(self, theta: Array, error: ParameterError, target: Target) -> MSE:
         """The normal model's formula, with each term taken at the area's own data."""
@@ -376,32 +328,24 @@ class Latent:
 
     def interval(self, theta: Array, mse: Array, level: Array) -> tuple[Array, Array]:
         """The posterior's at theta, widened on the scale of the link until it has this MSE."""
-        cavity, moments, known = self._given(*self.space.split(theta), Target())
+        cavity, moments, known = self._given(*self.space.split(theta), CELLS)
         added = jnp.maximum(mse - known, 0)[:, 0] / jnp.maximum(moments.slope**2, 1e-300)
         added = added if self.observations.is_additive else jnp.log1p(added)  # as in a log-normal
         shape = cavity, moments.link_mean, jnp.sqrt(moments.link_variance)
-        table = self._table(jnp.ones(1), jax.tree.map(lambda it: it[None], shape))
-        return self._ends(table.widened(added), moments.mean, level)
+        table = mixed_table(
+            self.observations, self.seen, jnp.ones(1), jax.tree.map(lambda it: it[None], shape)
+        )
+        return equal_tails(self.observations, self.seen, table.widened(added), moments.mean, level)
 
     def mixed_interval(self, weights: Array, beliefs: Belief, level: Array) -> tuple[Array, Array]:
         mean = jnp.tensordot(weights, beliefs.mean, 1)[:, 0]
-        return self._ends(self._table(weights, beliefs.shape), mean, level)
-
-    def _table(self, weights: Array, shapes: tuple[Cavity, Array, Array]) -> ProbitTable:
-        cavities, means, errors = shapes
-        centre = weights @ means
-        points = centre[None] + _GRID * (weights @ jnp.hypot(errors, means - centre[None]))[None]
-
-        def add(below: Array, one: tuple[Array, Cavity]) -> tuple[Array, None]:
-            return below + one[0] * self.local(one[1]).below(points), None
-
-        below = lax.scan(add, jnp.zeros_like(points), (weights, cavities))[0]
-        return ProbitTable(points, lax.cummax(ndtri(jnp.clip(below, 1e-15, 1 - 1e-15)), 0))
-
-    def _ends(self, table: ProbitTable, estimate: Array, level: Array) -> tuple[Array, Array]:
-        tails = jnp.stack([0.5 - level / 2, 0.5 + level / 2])
-        lower, upper = lax.map(partial(self.observations.quantile, self.seen, table), tails)
-        return jnp.minimum(lower, estimate)[:, None], jnp.maximum(upper, estimate)[:, None]
+        return equal_tails(
+            self.observations,
+            self.seen,
+            mixed_table(self.observations, self.seen, weights, beliefs.shape),
+            mean,
+            level,
+        )
 
     # Drawing
     def generator(self, theta: Array, target: Target) -> tuple[Any, Array]:
