@@ -1,8 +1,8 @@
 """Every route to a discontinuity, on parallel runs drawn from a population where it is known.
 
 The population is California's schools, stratified by county. The regular survey measures api00 at
-24 schools a county; the alternative measures api99 at 4% of them, and at least 6. The slow routes
-use the first 250 of the 1,000 runs. --quick draws 20 runs, for HB without the bootstrap.
+24 schools a county; the alternative measures api99 at 4% of them, and at least 6. --quick draws 20
+runs in place of 1,000, for HB without the bootstrap.
 """
 
 import sys
@@ -11,26 +11,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import options_and_data, panels, quietly, save, show
+from common import optimise_small_fits, options_and_data, panels, quietly, save, show
 
 import jaxsae
 
 COLUMNS = ["county", "api00", "api99", "meals"]
 FORMULA = "new ~ old + meals"
 REGULAR_SIZE, ALTERNATIVE_SHARE, ALTERNATIVE_MINIMUM = 24, 0.04, 6
-RUNS, SLOW_RUNS = 1000, 250
+RUNS = 1000
 BOOTSTRAP = {"uncertainty": "bootstrap", "replicates": 100}
 SHORT_CHAIN = {"chains": 1, "warmup": 200, "draws": 400}
-# How many runs each route takes, and its options.
-ROUTES: dict[str, tuple[int, dict[str, Any]]] = {
-    "HB, design": (RUNS, {"method": "hb", "uncertainty": "design"}),
-    "HB, model": (RUNS, {"method": "hb", "uncertainty": "model"}),
-    "HB, bootstrap": (SLOW_RUNS, {"method": "hb", **BOOTSTRAP}),
-    "REML, design": (RUNS, {"method": "reml", "uncertainty": "design"}),
-    "REML, model": (RUNS, {"method": "reml", "uncertainty": "model"}),
-    "REML, bootstrap": (SLOW_RUNS, {"method": "reml", **BOOTSTRAP}),
-    "bivariate REML": (SLOW_RUNS, {"route": "bivariate", "method": "reml"}),
-    "bivariate NUTS": (SLOW_RUNS, {"route": "bivariate", "method": "nuts", **SHORT_CHAIN}),
+ROUTES: dict[str, dict[str, Any]] = {
+    "HB, design": {"method": "hb", "uncertainty": "design"},
+    "HB, model": {"method": "hb", "uncertainty": "model"},
+    "HB, bootstrap": {"method": "hb", **BOOTSTRAP},
+    "REML, design": {"method": "reml", "uncertainty": "design"},
+    "REML, model": {"method": "reml", "uncertainty": "model"},
+    "REML, bootstrap": {"method": "reml", **BOOTSTRAP},
+    "bivariate REML": {"route": "bivariate", "method": "reml"},
+    "bivariate NUTS": {"route": "bivariate", "method": "nuts", **SHORT_CHAIN},
 }
 
 
@@ -43,18 +42,19 @@ def with_county_sizes(schools: pd.DataFrame) -> pd.DataFrame:
     return schools
 
 
-def stratified_sample(
-    schools: pd.DataFrame, sizes: Any, generator: np.random.Generator
-) -> pd.DataFrame:
-    order = pd.Series(generator.random(len(schools)), schools.index)
-    return schools[order.groupby(schools["county"]).rank() <= sizes]
-
-
-def parallel_run(schools: pd.DataFrame, run: int) -> list[Any]:
-    """The direct estimates of two independent samples. Only the small one pools its variances."""
-    generator = np.random.default_rng(run)
+def population_of(schools: pd.DataFrame) -> jaxsae.Population:
+    """Each survey has its own rows, and so its own sample."""
     sizes = np.maximum(ALTERNATIVE_MINIMUM, (ALTERNATIVE_SHARE * schools["schools"]).round())
-    old, new = (stratified_sample(schools, it, generator) for it in (REGULAR_SIZE, sizes))
+    old = schools.assign(survey="old", score=schools["api00"], n=REGULAR_SIZE)
+    new = schools.assign(survey="new", score=schools["api99"], n=sizes)
+    units = pd.concat([old, new])
+    return jaxsae.Population(units, "score", area="county", outcome="survey", sample_size="n")
+
+
+def parallel_run(population: jaxsae.Population, run: int) -> list[Any]:
+    """The direct estimates of two independent samples. Only the small one pools its variances."""
+    sample = population.sample(replicate=run)
+    old, new = (sample[sample["survey"] == it] for it in ("old", "new"))
     return [
         jaxsae.direct(old, {"old": "api00"}, area="county", stratum_size="schools"),
         jaxsae.direct(new, {"new": "api99"}, area="county", stratum_size="schools", pooled=True),
@@ -92,14 +92,12 @@ def by_model(samples: list[Any], counties: pd.DataFrame, **options: Any) -> dict
 
 
 def score(
-    schools: pd.DataFrame, counties: pd.DataFrame, run: int, routes: list[str]
+    population: jaxsae.Population, counties: pd.DataFrame, run: int, routes: list[str]
 ) -> list[dict[str, Any]]:
-    samples = parallel_run(schools, run)
+    samples = parallel_run(population, run)
     found = {"direct": by_direct(samples, counties)}
     for route in routes:
-        runs, options = ROUTES[route]
-        if run < runs:
-            found[route] = by_model(samples, counties, seed=run, progress=False, **options)
+        found[route] = by_model(samples, counties, seed=run, progress=False, **ROUTES[route])
     return [{"run": run, "route": route} | record for route, record in found.items()]
 
 
@@ -153,9 +151,6 @@ def draw(records: pd.DataFrame, out: Path | None) -> None:
 def report(records: pd.DataFrame, out: Path | None) -> None:
     title = "Discontinuities of all counties (Monte Carlo error)"
     show(tabulate(records), title=title, name="known_truth", out=out)
-    if records["run"].max() >= SLOW_RUNS:
-        shared = tabulate(records[records["run"] < SLOW_RUNS])
-        show(shared, title="The runs that every route took", name="same_runs", out=out)
     print(f"Failed bootstrap replicates: {records['lost'].sum():.0f}")
     draw(records, out)
 
@@ -167,9 +162,10 @@ def main() -> None:
     truth = counties["truth"]
     print(f"True discontinuities: mean {truth.mean():.1f}, SD {truth.std():.1f}\n")
     runs, routes = (20, list(ROUTES)[:2]) if options.quick else (RUNS, list(ROUTES))
-    records = []
+    records, population = [], population_of(schools)
+    optimise_small_fits()
     for run in range(runs):
-        records += score(schools, counties, run, routes)
+        records += score(population, counties, run, routes)
         if (run + 1) % 50 == 0:
             print(tabulate(pd.DataFrame(records)).to_string(), file=sys.stderr, flush=True)
     report(pd.DataFrame(records), options.out)

@@ -55,3 +55,6 @@ from .core import Variance as Variance
 from .core._effects.related_effects import Spatial as Spatial
 
 __version__: str
+from ._inference.own_methods import Method as Method
+from ._inference.own_methods import ModelAt as ModelAt
+from ._survey.population import Population as Population

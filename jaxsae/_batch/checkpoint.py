@@ -19,11 +19,12 @@ from jaxsae._errors import InputError, warn
 
 FORMAT_VERSION = 1
 # Part of the format. Several, as one replicate may fail or miss the branch that a user changed.
-PROBE_REPLICATES = 8
+_PROBE_REPLICATES = 8
 # Parts without this were saved by version 0.1, which left an unidentified parameter where the
 # search stopped. That moved its sums and the MSE, but not the errors of the estimates.
 _REVISION = 1
 _ERRORS = "error", "loss", "excess"
+_OPTIONAL = {"overall products"}  # sums that parts from version 0.1 lack
 _DESCRIPTION = "jaxsae-checkpoint.json"
 _PART = "jaxsae-part-{}.npz"
 _GROUPS = "tally", "probe", "sums", "squares", "events", "kept"
@@ -35,20 +36,20 @@ _OTHER_FOLDER = "It was left untouched. Give checkpoint= another folder, or dele
 class Checkpoint:
     """The saved progress of one job: the tally of its first `count` replicates."""
 
-    def __init__(self, path: Path, *, revised: bool = False) -> None:
-        self._path, self._revised = path, revised
+    def __init__(self, path: Path, probes: int, *, revised: bool = False) -> None:
+        self._path, self.probes, self._revised = path, probes, revised
         self._probe: Arrays = {}
         self._saved, self._next = 0, 0.0
         self._spare: Path | None = None
 
-    def resume(self, probe: Tally) -> Tally:
+    def resume(self, probe: Tally, replicates: int) -> Tally:
         """What was saved. `probe`, the first replicates run anew, shows if user code changed."""
         kept = {f"kept.{name}": np.nan_to_num(rows) for name, rows in probe.kept.items()}
         self._probe = probe.sums | kept
         if not self._path.exists():
             return Tally()
         before, saved, revision = self._read()
-        comparable = before.keys() == self._probe.keys()
+        comparable = before.keys() - _OPTIONAL == self._probe.keys() - _OPTIONAL
         moved = [it for it in before if not (comparable and _agree(before[it], self._probe[it]))]
         explained = comparable and self._revised and revision < _REVISION
         if moved and explained and not any(name.endswith(_ERRORS) for name in moved):
@@ -62,6 +63,11 @@ class Checkpoint:
                 f"{self._path.parent} holds a checkpoint of a different study: its first "
                 "replicates differ, as when the coefficients or a function of yours have changed. "
                 f"{_OTHER_FOLDER}"
+            )
+        if saved.count > replicates:
+            raise InputError(
+                f"{self._path.parent} holds {saved.count:,} replicates, which cannot be cut down "
+                f"to {replicates:,}. Ask for at least that many, or use another folder."
             )
         self._saved = saved.count
         return saved
@@ -145,8 +151,9 @@ def open_checkpoint(
         raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
     folder = user_path(folder)
     path, expected = folder / _DESCRIPTION, json.loads(json.dumps(description))
+    first = expected["replicates"]
     if path.exists():
-        _require_same(path, expected)
+        first = _require_same(path, expected)
     elif any(folder.glob(_PART.format("*"))):
         raise InputError(f"{folder} is damaged ({_DESCRIPTION} is missing). {_OTHER_FOLDER}")
     else:
@@ -158,16 +165,19 @@ def open_checkpoint(
             draft.write_text(
                 json.dumps({"format": FORMAT_VERSION, "run": expected}, indent=2) + "\n"
             )
-    return lambda part: Checkpoint(folder / _PART.format(part), revised=revised)
+    probes = min(_PROBE_REPLICATES, first)
+    return lambda part: Checkpoint(folder / _PART.format(part), probes, revised=revised)
 
 
-def _require_same(path: Path, expected: dict[str, Any]) -> None:
+def _require_same(path: Path, expected: dict[str, Any]) -> int:
+    """But for the number of replicates, which may grow. Returns the one that the run began with."""
     file = _opened(path)
     try:
         with file:
             stored = json.load(file)
         version = stored["format"]
-        found = dict(stored["run"]) if version == FORMAT_VERSION else {}
+        found = dict(stored["run"]) if version == FORMAT_VERSION else expected
+        first, found["replicates"] = int(found["replicates"]), expected["replicates"]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged ({error}). {_OTHER_FOLDER}") from None
     if version != FORMAT_VERSION:
@@ -180,3 +190,4 @@ def _require_same(path: Path, expected: dict[str, Any]) -> None:
             f"{path.parent} holds a checkpoint of a different study: it differs in "
             f"{', '.join(changed)}. {_OTHER_FOLDER}"
         )
+    return first

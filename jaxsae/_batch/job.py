@@ -16,19 +16,21 @@ from jaxsae._batch.tally import Tally
 from jaxsae.core._compile import Polish, compiled
 from jaxsae.core._linalg import row_sums
 
-_NOTHING: Mapping[str, Array] = MappingProxyType({})
+_NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
 class Replicate(NamedTuple):
     """One replicate's result. It fails if `ok` is false or a summed or kept value is not finite.
 
-    `events` are counts that matter even if it fails.
+    `events` are counts that matter even if it fails. `products` are pairs of finite arrays, whose
+    outer products are summed without being formed for each replicate.
     """
 
     ok: Array
     summed: Mapping[str, Array]
     kept: Mapping[str, Array] = _NOTHING
     events: Mapping[str, Array] = _NOTHING
+    products: Mapping[str, tuple[Array, Array]] = _NOTHING
 
 
 # A kernel maps (shared arrays, the replicate's index, its random key) to a Replicate.
@@ -69,27 +71,29 @@ def run_batch(
 
     def run_one(index: Array) -> Replicate:
         ok, *groups = kernel(shared, index, jax.random.fold_in(key, index))
-        summed, kept, events = (jax.tree.map(jnp.float64, dict(group)) for group in groups)
+        summed, kept, events, products = (
+            jax.tree.map(jnp.float64, dict(group)) for group in groups
+        )
         ok &= all_finite((summed, kept))
-        return Replicate(ok, summed, kept, events)
+        return Replicate(ok, summed, kept, events, products)
 
-    def blanked(group: Mapping[str, Array], mask: Array, fill: float) -> dict[str, Array]:
-        return {name: jnp.where(mask, values.T, fill).T for name, values in group.items()}
+    def blanked(group: Any, mask: Array, fill: float) -> Any:
+        return jax.tree.map(lambda values: jnp.where(mask, values.T, fill).T, group)
 
     indices = start + jnp.arange(size)
-    ok, summed, kept, events = jax.vmap(run_one)(jnp.minimum(indices, stop - 1))
+    ok, summed, kept, events, products = jax.vmap(run_one)(jnp.minimum(indices, stop - 1))
     real = indices < stop
     ok &= real
-    return Replicate(
-        ok, blanked(summed, ok, 0), blanked(kept, ok, np.nan), blanked(events, real, 0)
-    )
+    summed, products = blanked((summed, products), ok, 0)
+    return Replicate(ok, summed, blanked(kept, ok, np.nan), blanked(events, real, 0), products)
 
 
 def run_chunk(kernel: Kernel, size: int, shared: Any, span: Array) -> tuple[Any, ...]:
     """`span` is the seed, the first index and the end."""
     key = jax.random.key(span[0], impl="threefry2x32")
-    ok, summed, kept, events = run_batch(kernel, size, shared, key, span[1], span[2])
+    ok, summed, kept, events, products = run_batch(kernel, size, shared, key, span[1], span[2])
     sums = {name: values.sum(0) for name, values in summed.items()}
+    sums |= {name: jnp.tensordot(*pair, (0, 0)) for name, pair in products.items()}
     squares = {name: (values**2).sum(0) for name, values in summed.items()}
     return ok, sums, squares, kept, events
 

@@ -31,7 +31,7 @@ def average(kernel: Kernel, shared: Any, key: Array, count: int, footprint: int)
     size = batch_size(count, footprint)
 
     def batch(start: Array) -> tuple[Any, ...]:
-        ok, summed, kept, events = run_batch(kernel, size, shared, key, start, count)
+        ok, summed, kept, events, _ = run_batch(kernel, size, shared, key, start, count)
         totals = jax.tree.map(lambda values: values.sum(0), (ok, summed, list(events.values())))
         return totals, kept
 

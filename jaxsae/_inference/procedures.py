@@ -25,11 +25,13 @@ class Refit(NamedTuple):
     theta: Any
     estimate: Any
     support: Support | None
+    coefficients: Any = None  # the user's, from a method that does not take them from theta
 
 
 class Procedure:
     cost: ClassVar[int] = 1  # in footprints of the engine
     own_mse: ClassVar[str]  # the estimator that a fit reports
+    is_equivariant: ClassVar[bool] = True  # whether its errors are free of the true coefficients
 
     def as_data(self) -> Self:
         """The same, in a form that shares its programs with related methods, if a little slower."""

@@ -77,6 +77,13 @@ class Sample:
         return self.engine.second_order(self.theta, self._parameter_error, self.target)
 
     @property
+    def model_mse(self) -> Array:
+        """The best that needs no resampling."""
+        if self.fit.support is not None:
+            return self.posterior.mixture.variance
+        return self.analytic_mse.total if self.procedure.own_mse == "analytic" else self.naive_mse
+
+    @property
     def curvature_bias(self) -> Array:
         return self.engine.curvature_bias(self.theta, self._parameter_error, self.target)
 
@@ -92,6 +99,7 @@ class World(NamedTuple):
     sample: Sample
     shared: Any
     unseen: Array  # the variance of a replicate's truth around its best guess
+    common_key: Any = None  # as data, for bootstraps that must share their random numbers
 
     def with_fallback(self, fallback: bool) -> "World":
         return self._replace(sample=self.sample.with_fallback(fallback))
@@ -99,6 +107,7 @@ class World(NamedTuple):
     def redraw(self, key: Array, *, centred: bool = True) -> tuple[Sample, Array]:
         """A refitted replicate, and the best guess of its truth at the generating parameters."""
         sample = self.sample
+        centred &= sample.procedure.is_equivariant
         engine, best = sample.engine.redraw(sample.theta, self.shared, key, centred=centred)
         return sample.refitted(engine, jax.random.fold_in(key, 1)), sample.target.of(best)
 
@@ -113,7 +122,8 @@ def world_of(sample: Sample) -> World:
     return World(sample, *sample.engine.generator(sample.theta, sample.target))
 
 
-def _shaped(values: Array) -> Array:
+def as_shown(values: Array) -> Array:
+    """To a researcher's function: without an axis of one cell."""
     return values[:, 0] if values.shape[1] == 1 else values
 
 
@@ -135,39 +145,41 @@ class FittedSample:
     @property
     def estimate(self) -> Array:
         """The model's estimates."""
-        return _shaped(self._sample.baseline + self._sample.estimate)
+        return as_shown(self._sample.baseline + self._sample.estimate)
 
     @property
     def direct(self) -> Array:
         """The direct estimates of the cells, NaN where there are none."""
         engine = self._sample.engine
-        return _shaped(jnp.where(engine.observed, engine.baseline + engine.y, jnp.nan))
+        return as_shown(jnp.where(engine.observed, engine.baseline + engine.y, jnp.nan))
 
     @property
     def sampling_variance(self) -> Array:
         """Their variances, NaN where there are none; for counts, at the overall rate."""
         engine = self._sample.engine
-        return _shaped(jnp.where(engine.observed, engine.sampling_variances, jnp.nan))
+        return as_shown(jnp.where(engine.observed, engine.sampling_variances, jnp.nan))
 
     @property
     def g1(self) -> Array:
         """The MSE if all parameters were known."""
-        return _shaped(self._sample.g1)
+        return as_shown(self._sample.g1)
 
     @property
     def g2(self) -> Array:
         """The part due to estimating the coefficients."""
-        return _shaped(self._sample.naive_mse) - self.g1
+        return as_shown(self._sample.naive_mse) - self.g1
 
     @property
     def g3(self) -> Array:
         """The part due to estimating the variance parameters; for a posterior, what is left."""
         sample = self._sample
         if sample.fit.support is not None:
-            return _shaped(sample.posterior.mixture.variance - sample.naive_mse)
+            return as_shown(sample.posterior.mixture.variance - sample.naive_mse)
         if sample.procedure.own_mse != "analytic":
-            raise InputError("sample.g3 has no formula for this model. Use sample.resample.")
-        return _shaped(sample.analytic_mse.g3)
+            raise InputError(
+                "sample.g3 has no formula for this model or method. Use sample.resample."
+            )
+        return as_shown(sample.analytic_mse.g3)
 
     def resample(self, key: Array) -> tuple["FittedSample", Array]:
         """Draw data from this fit and refit them. Returns that fit and its true values.
@@ -177,4 +189,4 @@ class FittedSample:
         world = world_of(self._sample)
         replicate, best = world.redraw(key, centred=False)
         truth = jnp.where(replicate.fit.ok, world.draw_truth(replicate, best, key), jnp.nan)
-        return FittedSample(replicate), _shaped(replicate.baseline + truth)
+        return FittedSample(replicate), as_shown(replicate.baseline + truth)

@@ -111,7 +111,7 @@ def _checked_densities(family: OwnFamily, direct: Floats, sizes: Floats) -> Floa
 
 
 class _LinkedModel(Model):
-    @overload
+    @overload  # type: ignore[override]
     def fit(self, method: Literal["nuts"], **options: Unpack[FitKeywords]) -> NutsFit: ...  # type: ignore[overload-overlap]
     @overload
     def fit(self, method: Literal["hb"], **options: Unpack[FitKeywords]) -> BayesFit: ...  # type: ignore[overload-overlap]

@@ -7,6 +7,7 @@ from typing import Any
 from jaxsae._archive import read_record
 from jaxsae._atomic import user_path
 from jaxsae._errors import InputError
+from jaxsae._inference.own_methods import Method
 from jaxsae._models.area_model import AreaModel
 from jaxsae._models.counts import Binomial, GeneralisedModel, Likelihood, Poisson
 from jaxsae._models.fay_herriot import FayHerriot, Pooled
@@ -16,7 +17,7 @@ from jaxsae._models.temporal import Dynamic, RaoYu, Superordinate
 from jaxsae._models.ybarra_lohr import YbarraLohr
 from jaxsae._results.fits import Fit, face_of
 from jaxsae._results.fitted import FitOptions, State
-from jaxsae._results.methods import choose_method
+from jaxsae._results.methods import as_fitted_by, choose_method
 from jaxsae._results.related_areas import RelatedAreas
 from jaxsae._results.saving import FORMAT_VERSION, distribution_from
 from jaxsae._tables.storage import table_from_record
@@ -46,6 +47,7 @@ def load(
     effects: Effects | Spatial | None = None,
     priors: Mapping[str, Any] | None = None,
     likelihood: Likelihood | None = None,
+    method: Method | None = None,
 ) -> Fit:
     """Read a fit that `fit.save` wrote. No formula or other code is run, and nothing is refitted.
 
@@ -55,6 +57,7 @@ def load(
             `Spatial` of your own that the fit had.
         priors: Any prior that the file could not hold, such as a truncated one or your own class.
         likelihood: For a `GeneralisedModel`, its function again.
+        method: For a fit by your own `Method`, that again.
 
     Returns:
         The fit, which works in every analysis.
@@ -68,7 +71,7 @@ def load(
                 f"{path} is a saved fit of format {version}, and this jaxsae reads format "
                 f"{FORMAT_VERSION}. Upgrade jaxsae to load it."
             )
-        return _rebuilt(read_record(file), effects, priors or {}, likelihood)
+        return _rebuilt(read_record(file), effects, priors or {}, likelihood, method)
     except InputError:
         raise
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
@@ -78,7 +81,7 @@ def load(
 
 
 def _rebuilt(
-    record: dict[str, Any], effects: Any, priors: Mapping[str, Any], likelihood: Any
+    record: dict[str, Any], effects: Any, priors: Mapping[str, Any], likelihood: Any, own: Any
 ) -> Fit:
     known = {kind_of(it).kind: it for it in _MODELS}
     if record["model"] not in known:
@@ -96,12 +99,19 @@ def _rebuilt(
     Model.__init__(model, table_from_record(record["table"]), related=related, **structure)
     spec = spec_of(model)
     spec.name = record["name"]
-    options = FitOptions(
-        **record["options"] | {"priors": _priors(record["options"]["priors"], priors)}
-    )
+    saved = record["options"]
+    wanted = saved["method"] if saved.get("own") else None
+    if (own.name if isinstance(own, Method) else own and "") != wanted:
+        raise InputError(
+            f"A saved fit holds no code. Give the Method {wanted!r} again as method=."
+            if wanted
+            else "method= is only for a fit by a Method of your own."
+        )
+    options = FitOptions(**saved | {"priors": _priors(saved["priors"], priors), "own": own})
     state = State(**record["state"] | {"notes": tuple(record["state"]["notes"])})
-    method = choose_method(spec, options.method)
-    return face_of(model, method.fitted(spec, options, method.procedure(spec, options), state))
+    method = choose_method(spec, own or options.method)
+    procedure = method.procedure(spec, options)
+    return face_of(model, method.fitted(as_fitted_by(spec, procedure), options, procedure, state))
 
 
 def _priors(saved: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any] | None:

@@ -5,9 +5,10 @@ from typing import Any, ClassVar, Literal, TypedDict, Unpack, overload
 
 import pandas as pd
 
+from jaxsae._inference.own_methods import Method
 from jaxsae._results.fits import BayesFit, Fit, LikelihoodFit, NutsFit, face_of
 from jaxsae._results.fitted import FitOptions
-from jaxsae._results.methods import fit_specification
+from jaxsae._results.methods import fit_specification, name_of
 from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable
 from jaxsae._waiting import announced
@@ -71,11 +72,13 @@ class Model:
     @overload
     def fit(self, method: Literal["hb"], **options: Unpack[FitKeywords]) -> BayesFit: ...  # type: ignore[overload-overlap]
     @overload
+    def fit(self, method: Method | Literal["obp"], **options: Unpack[FitKeywords]) -> Fit: ...  # type: ignore[overload-overlap]
+    @overload
     def fit(self, method: str = "reml", **options: Unpack[FitKeywords]) -> LikelihoodFit: ...
     @announced("Fitting the model")
     def fit(
         self,
-        method: str = "reml",
+        method: str | Method = "reml",
         *,
         level: float = 0.95,
         information: str | None = None,
@@ -93,7 +96,8 @@ class Model:
         Args:
             method: "reml", "ml" or "nuts"; for Fay-Herriot also "moment", "prasad_rao",
                 "adjusted_reml", and "hb" for Bayes by quadrature; for Rao-Yu with a fixed rho
-                also "moment".
+                also "moment". For any normal model "obp", the observed best predictor, or your
+                own `Method`.
             level: The coverage of the intervals.
             information: The form of the information in the MSE: "ml" for
                 tr(V^-1 V_j V^-1 V_k) / 2, or "reml" for the same with P. The default is "ml" for
@@ -104,14 +108,17 @@ class Model:
             priors: NumPyro distributions by parameter name, in place of the defaults.
             chains: How many chains NUTS runs.
             draws: How many draws a chain keeps. Under "hb" only `draws` and what is computed from
-                them depend on this.
+                them depend on this. For "obp" or a `Method`, the replicates of its bootstrap.
             warmup: How many draws a chain spends on adapting.
             target_accept: Raise this towards 1 if transitions diverge.
             seed: The seed of the draws.
             progress: Whether to show a progress bar; by default only on long interactive runs.
         """
         sampling = chains, draws, warmup, target_accept, seed
-        options = FitOptions(method, level, information, prior_scale, priors, *sampling)
+        own = method if isinstance(method, Method) else None
+        options = FitOptions(
+            name_of(method), level, information, prior_scale, priors, *sampling, own
+        )
         return face_of(self, fit_specification(self._spec, options, progress))
 
     def __repr__(self) -> str:

@@ -11,6 +11,7 @@ from jaxsae._batch import Effort
 from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.mixture import Support
+from jaxsae._inference.own_methods import Method
 from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._inference.refits import Sample, World, world_of
 from jaxsae._results.figures import Figures
@@ -36,6 +37,7 @@ class FitOptions(NamedTuple):
     warmup: int = 500
     target_accept: float = 0.85
     seed: int = 0
+    own: Method | None = None  # the researcher's, if `method` is its name
 
 
 class State(NamedTuple):
@@ -91,10 +93,8 @@ class Fitted:
         return None
 
     def original_moments(self, transform: Transform) -> Figures:
-        """For a normal error on the model's scale."""
-        centre, mse = self.state.cells["estimate"], self.state.cells["mse"]
-        estimate = transform.mean(centre, self.lost_variance())
-        return {"estimate": estimate, "mse": transform.squared_error(estimate, centre, mse)}
+        cells = self.state.cells
+        return transform.plug_in(cells["estimate"], cells["mse"], self.lost_variance())
 
     def lost_variance(self) -> np.ndarray:
         return self.spec.trimmed(_lost_variance(self.engine, self.theta))
@@ -119,7 +119,7 @@ class Fitted:
             return Rates(cells["estimate"], cells["mse"], 1.0, self.limits[1], self.options.level)
         if transform is None:
             return Scale(cells["estimate"], cells["mse"], 1.0)
-        return transformed_scale(transform, cells, self.options.level, **self.state.original)
+        return transformed_scale(transform, cells, **self.state.original, level=self.options.level)
 
     @property
     def limits(self) -> tuple[float, float]:

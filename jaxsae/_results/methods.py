@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.capabilities import Capability
+from jaxsae._inference.own_methods import OBSERVED_BEST, Method, OwnProcedure
 from jaxsae._inference.priors import Prior, make_prior
 from jaxsae._inference.procedures import (
     Eblup,
@@ -20,6 +21,7 @@ from jaxsae._results import safeguards
 from jaxsae._results.fitted import FitOptions, Fitted
 from jaxsae._results.nuts_fit import NutsFitted
 from jaxsae._results.outliers import find_outliers, quiet_notes
+from jaxsae._results.own_fit import OwnFitted
 from jaxsae._results.point_fit import JackknifeFitted, LikelihoodFitted
 from jaxsae._results.posterior_fit import PosteriorFitted
 from jaxsae._results.quadrature_fit import QuadratureFitted
@@ -78,7 +80,7 @@ def _prior(spec: Specification, options: FitOptions) -> Prior:
     return prior
 
 
-class Method(NamedTuple):
+class _Row(NamedTuple):
     name: str
     needs: tuple[Capability, ...]
     fitted: type[Fitted]
@@ -92,30 +94,57 @@ class Method(NamedTuple):
 _ANY = (Capability.LIKELIHOOD,)
 _ONE = Capability.LIKELIHOOD, Capability.ONE_VARIANCE
 _FAY_HERRIOT = *_ONE, Capability.NORMAL
+
+
+def _own(method: Method) -> _Row:
+    return _Row(method.name, (*_ANY, Capability.NORMAL), OwnFitted, lambda *_: OwnProcedure(method))
+
+
 _METHODS = (
-    Method("reml", (*_ANY, Capability.ADDITIVE), LikelihoodFitted, _eblup),
-    Method("ml", _ANY, LikelihoodFitted, _eblup),
-    Method("moment", _FAY_HERRIOT, LikelihoodFitted, _eblup),
-    Method(
+    _Row("reml", (*_ANY, Capability.ADDITIVE), LikelihoodFitted, _eblup),
+    _Row("ml", _ANY, LikelihoodFitted, _eblup),
+    _Row("moment", _FAY_HERRIOT, LikelihoodFitted, _eblup),
+    _Row(
         "moment",
         (Capability.NOISY_COVARIATES,),
         JackknifeFitted,
         lambda *_: EstimatingEquations(Estimator(restricted=False)),
     ),
-    Method("moment", (Capability.KNOWN_RHO,), LikelihoodFitted, _rao_yu_moments),
-    Method("prasad_rao", _FAY_HERRIOT, LikelihoodFitted, _eblup),
-    Method("adjusted_reml", _FAY_HERRIOT, LikelihoodFitted, _eblup),
-    Method("hb", _ONE, QuadratureFitted, lambda *given: HierarchicalBayes(_prior(*given))),
-    Method("nuts", _ANY, NutsFitted, lambda *given: ShortChain(_prior(*given))),
+    _Row("moment", (Capability.KNOWN_RHO,), LikelihoodFitted, _rao_yu_moments),
+    _Row("prasad_rao", _FAY_HERRIOT, LikelihoodFitted, _eblup),
+    _Row("adjusted_reml", _FAY_HERRIOT, LikelihoodFitted, _eblup),
+    _Row("hb", _ONE, QuadratureFitted, lambda *given: HierarchicalBayes(_prior(*given))),
+    _Row("nuts", _ANY, NutsFitted, lambda *given: ShortChain(_prior(*given))),
+    _own(OBSERVED_BEST),
 )
 BAYESIAN_METHODS = tuple(it.name for it in _METHODS if it.is_bayesian)
 
 
-def methods_of(spec: Specification) -> dict[str, Method]:
+def methods_of(spec: Specification) -> dict[str, _Row]:
     return {it.name: it for it in _METHODS if spec.capabilities.issuperset(it.needs)}
 
 
-def choose_method(spec: Specification, name: str) -> Method:
+def name_of(method: Any) -> Any:
+    return method.name if isinstance(method, Method) else method
+
+
+def applies(spec: Specification, method: Any) -> bool:
+    if isinstance(method, Method):
+        return spec.capabilities.issuperset(_own(method).needs)
+    return isinstance(method, str) and method in methods_of(spec)
+
+
+def choose_method(spec: Specification, name: str | Method) -> _Row:
+    if isinstance(name, Method):
+        if name.name in [it.name for it in _METHODS]:
+            raise InputError(f"{name.name!r} is a built-in method. Give yours another name=.")
+        for need in _own(name).needs:
+            spec.require(need, "A method of your own")
+        return _own(name)
+    if callable(name):
+        raise InputError(
+            "Say what the function is: jaxsae.Method(objective=...) or (predictor=...)."
+        )
     available = methods_of(spec)
     try:
         require_choice("method", name, available)
@@ -134,7 +163,7 @@ def nearest_method(spec: Specification, name: str) -> str:
     return "nuts" if name == "hb" and name not in methods_of(spec) else name
 
 
-def read_prior_scale(scale: Any, methods: Sequence[str]) -> float | None:
+def read_prior_scale(scale: Any, methods: Sequence[Any]) -> float | None:
     if scale is None:
         return None
     if not any(name in BAYESIAN_METHODS for name in methods):
@@ -144,12 +173,20 @@ def read_prior_scale(scale: Any, methods: Sequence[str]) -> float | None:
     return float(scale)
 
 
-def procedure_of(spec: Specification, method: str, prior_scale: float | None = None) -> Procedure:
+def procedure_of(
+    spec: Specification, method: str | Method, prior_scale: float | None = None
+) -> Procedure:
     """A method as replicates apply it."""
-    return choose_method(spec, method).procedure(spec, FitOptions(method, prior_scale=prior_scale))
+    row = choose_method(spec, method)
+    return row.procedure(spec, FitOptions(row.name, prior_scale=prior_scale))
 
 
-def _checked(method: Method, given: FitOptions) -> FitOptions:
+def as_fitted_by(spec: Specification, procedure: Procedure) -> Specification:
+    """A researcher's function must see the real areas alone."""
+    return spec.unpadded if isinstance(procedure, OwnProcedure) else spec
+
+
+def _checked(method: _Row, given: FitOptions) -> FitOptions:
     """Without the options that the method does not use."""
     name, level = method.name, require_level(given.level)
     if given.information is not None and method.fitted is not LikelihoodFitted:
@@ -157,6 +194,9 @@ def _checked(method: Method, given: FitOptions) -> FitOptions:
     if not method.is_bayesian:
         if given.prior_scale is not None or given.priors is not None:
             raise InputError(f'A prior needs method="hb" or method="nuts", not {name!r}.')
+        if method.fitted is OwnFitted:
+            draws, seed = require_count("draws", given.draws, 10), require_seed(given.seed)
+            return FitOptions(name, level, draws=draws, seed=seed, own=given.own)
         return FitOptions(name, level, given.information)
     prior = read_prior_scale(given.prior_scale, [name]), given.priors
     shape = require_count("chains", given.chains, 1), require_count("draws", given.draws, 10)
@@ -171,10 +211,11 @@ def fit_specification(
     spec: Specification, options: FitOptions, progress: bool | None = None
 ) -> Fitted:
     """Fit, go back to the data's scale, and warn of all that deserves attention."""
-    method, table = choose_method(spec, options.method), spec.table
+    method, table = choose_method(spec, options.own or options.method), spec.table
     options = _checked(method, options)
     safeguards.require_bounded_likelihood(table)
     procedure = method.procedure(spec, options)
+    spec = as_fitted_by(spec, procedure)
     state = method.fitted.solve(spec, options, procedure, progress)
     fitted = method.fitted(spec, options, procedure, state)
     if table.transform is not None:

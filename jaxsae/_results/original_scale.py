@@ -1,11 +1,13 @@
 """From results on the scale of the model to the scale on which the data were given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from jaxsae._inference.refits import Sample
 from jaxsae._results.figures import Figures, estimate_columns
+from jaxsae._tables.arrays import namespace_of
 from jaxsae._tables.transforms import Transform
 from jaxsae.core._targets import CELLS, Target
 
@@ -77,7 +79,8 @@ class _Transformed(Scale):
     def linearise(self, target: Target) -> Target:
         if target.weights is None:
             return target
-        return target._replace(weights=target.weights * self.slopes[:, None])
+        weights = target.weights if target.weights.ndim == 3 else target.weights[None]
+        return target._replace(weights=weights * self.slopes[:, None])
 
     def error(self, mse: np.ndarray, target: Target = CELLS) -> np.ndarray:
         return self.slopes**2 * mse if target.weights is None else mse
@@ -87,9 +90,10 @@ class _Transformed(Scale):
             return self.inverse(end)
         weights, shift = target.weights, target.of(self.estimate - self.slopes * self.centre)
         ends = self.inverse(np.array([-np.inf, np.inf]))
-        extremes = [np.where(weights == 0, 0, it) * weights for it in ends]
-        low, high = (target.added_up(it(extremes, axis=0).sum(-1)) for it in (np.min, np.max))
-        return np.clip(end + shift, low, high)
+        xp = namespace_of(end, weights)
+        extremes = xp.stack([xp.where(weights == 0, 0, it) * weights for it in ends])
+        low, high = (target.added_up(it(extremes, axis=0).sum(-1)) for it in (xp.min, xp.max))
+        return xp.clip(end + shift, low, high)
 
     def publish(self, columns: Figures, target: Target = CELLS) -> Figures:
         mse = self.error(columns["mse"], target)
@@ -103,9 +107,28 @@ class _Transformed(Scale):
 
 
 def transformed_scale(
-    transform: Transform, columns: Figures, level: float, estimate: np.ndarray, mse: np.ndarray
+    transform: Transform,
+    columns: Figures,
+    estimate: np.ndarray,
+    mse: np.ndarray,
+    level: float = 0.95,
 ) -> Scale:
     """From the model's `columns`, and their `estimate` and `mse` on the original scale."""
-    usable = (columns["mse"] > 0) & np.isfinite(columns["mse"])
-    slopes = np.sqrt(np.divide(mse, columns["mse"], out=np.ones_like(mse), where=usable))
+    xp = namespace_of(mse)
+    usable = (columns["mse"] > 0) & xp.isfinite(columns["mse"])
+    slopes = xp.sqrt(xp.where(usable, mse, 1) / xp.where(usable, columns["mse"], 1))
     return _Transformed(estimate, mse, slopes, transform, columns["estimate"], level)
+
+
+def scale_of_sample(sample: Sample, transform: Transform) -> Scale:
+    """The same for a replicate, inside compiled code."""
+    cells, engine = replace(sample, target=CELLS), sample.engine
+    columns: Any = {"estimate": cells.baseline + cells.estimate, "mse": cells.model_mse}
+    if sample.fit.support is None:
+        lost: Any = engine.lost_variance(sample.theta)
+        moments = transform.plug_in(columns["estimate"], columns["mse"], lost)
+    else:
+        mixture: Any = cells.posterior.mixture
+        parts: Any = mixture.means + engine.baseline[None], mixture.variances, engine.observed > 0
+        moments = transform.posterior(mixture.weights, *parts)
+    return transformed_scale(transform, columns, moments["estimate"], moments["mse"])

@@ -9,6 +9,7 @@ from jaxsae._results.figures import Figures, critical_value
 from jaxsae._results.fitted import State
 from jaxsae._results.specification import Specification
 from jaxsae.core._compile import compiled
+from jaxsae.core._effects.effects import has_t_effects
 
 _LIGHT, _FAR = 0.5, 3.0
 _FALSE_ALARM = 0.001  # for a whole data set from the normal model
@@ -30,7 +31,7 @@ def find_outliers(spec: Specification, state: State) -> tuple[Figures, list[str]
     """For a model that is not normal: the state's details, and warnings."""
     if spec.law is None:
         return {}, []
-    if "df" not in spec.effects.parameters:
+    if not has_t_effects(spec.effects):
         return {}, tail_notes(spec, state)
     residuals = _residuals(spec, state)
     weights = spec.trimmed(_weights(spec.engine, spec.padded_theta(state.theta)))

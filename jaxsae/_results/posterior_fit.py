@@ -113,17 +113,10 @@ class PosteriorFitted(Fitted):
         return _columns(summary, unbounded, self.options.level)
 
     def original_moments(self, transform: Transform) -> Figures:
-        """Over the whole mixture; but a heavy-tailed posterior has no mean under exp, so under
-        the log transform a cell with no direct estimate is taken as normal."""
         weights, means, variances = map(np.asarray, _posterior_of(self.engine, self.support))
         real = np.s_[:, : len(self.table.direct)]
         means, variances = (means + self.engine.baseline)[real], variances[real]
-        unbounded = np.isnan(self.table.direct) & (transform.name == "log")
-        means = np.where(unbounded, self.state.cells["estimate"], means)
-        variances = np.where(unbounded, self.state.cells["mse"], variances)
-        estimate = np.tensordot(weights, transform.mean(means, variances), 1)
-        errors = transform.squared_error(estimate, means, variances)
-        return {"estimate": estimate, "mse": np.tensordot(weights, errors, 1)}
+        return transform.posterior(weights, means, variances, ~np.isnan(self.table.direct))
 
     @cached_property
     def parameter_draws(self) -> np.ndarray:

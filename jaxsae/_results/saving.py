@@ -21,13 +21,14 @@ def save(fitted: Fitted, path: str | os.PathLike[str], columns: Any) -> None:
     spec, options = fitted.spec, fitted.options
     names = list(dict.fromkeys([*spec.used_columns, *as_list(columns)]))
     priors = {name: _described(it) for name, it in (options.priors or {}).items()}
+    arguments = {name: it for name, it in options._asdict().items() if name != "own"}
     record = {
         "format": FORMAT_VERSION,
         "model": spec.kind,
         "name": spec.name,
         "structure": spec.saved_structure(fitted.state.theta),
         "related": spec.related and spec.related.to_record(),
-        "options": options._asdict() | {"priors": priors},
+        "options": arguments | {"priors": priors} | ({"own": True} if options.own else {}),
         "state": fitted.state._asdict(),
         "table": table_to_record(spec.table, names),
     }

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,15 @@ from jaxsae._tables.messages import Floats, Mask, name_rows, show
 from jaxsae._tables.sampling_errors import ErrorSource
 from jaxsae._tables.steps import TimeGrid
 from jaxsae._tables.transforms import Transform
-from jaxsae._tables.variance_functions import Smoothed
+from jaxsae._tables.variance_functions import Smoothed, Smoother
+
+
+class Reading(NamedTuple):
+    """How the estimates were read, for a study that reads new ones in the same way."""
+
+    zero_variance: str
+    smoother: Smoother | None
+    effective_sizes: Floats | None  # by row
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +61,7 @@ class AreaTable:
     index: pd.Index = field(repr=False)
     given: dict[str, Floats] = field(repr=False)
     smoothed: Smoothed | None = field(default=None, repr=False)
+    reading: Reading | None = field(default=None, repr=False)  # None in a table that was loaded
 
     @property
     def keys(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxsae._errors import InputError, warn
 from jaxsae._sentinels import warn_of_codes
-from jaxsae._tables.area_table import AreaTable
+from jaxsae._tables.area_table import AreaTable, Reading
 from jaxsae._tables.columns import Columns, is_numeric, parse_numbers
 from jaxsae._tables.confidence_limits import errors_on_scale
 from jaxsae._tables.correlation import correlate, lag_matrix, step_of_lags
@@ -159,6 +159,7 @@ def build_table(
         index=columns.index,
         given={"direct": direct, "direct_se": given.errors},
         smoothed=smoothed,
+        reading=Reading(zero_variance, smoother, sizes),
     )
 
 

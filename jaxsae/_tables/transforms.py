@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsae._errors import InputError
+from jaxsae._tables.arrays import namespace_of, repeated
 from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.messages import Floats, Mask, is_number, name_rows, require_choice, show
 
@@ -16,24 +17,26 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 
 
 class _Link(NamedTuple):
-    forward: Callable[[Any], Any]
+    """The first and the third take the module of their array too."""
+
+    forward: Callable[[Any, Any], Any]
     slope: Callable[[Any], Any]
-    inverse: Callable[[Any], Any]
+    inverse: Callable[[Any, Any], Any]
     curvature: Callable[[Any], Any]  # of the inverse, over its slope
 
 
 _LINKS = {
-    "log": _Link(np.log, lambda y: 1 / y, np.exp, np.ones_like),
+    "log": _Link(lambda y, xp: xp.log(y), lambda y: 1 / y, lambda x, xp: xp.exp(x), np.ones_like),
     "logit": _Link(
-        lambda p: np.log(p / (1 - p)),
+        lambda p, xp: xp.log(p / (1 - p)),
         lambda p: 1 / (p * (1 - p)),
-        lambda x: 1 / (1 + np.exp(-x)),
+        lambda x, xp: 1 / (1 + xp.exp(-x)),
         lambda x: -np.tanh(x / 2),
     ),
     "arcsine": _Link(
-        lambda p: np.arcsin(np.sqrt(p)),
-        lambda p: 0.5 / np.sqrt(p * (1 - p)),
-        lambda x: np.sin(np.clip(x, 0, math.pi / 2)) ** 2,
+        lambda p, xp: xp.arcsin(xp.sqrt(p)),
+        lambda p: 0.5 / (p * (1 - p)) ** 0.5,
+        lambda x, xp: xp.sin(xp.clip(x, 0, math.pi / 2)) ** 2,
         lambda x: 2 / np.tan(2 * x),
     ),
 }
@@ -48,7 +51,7 @@ class Transform:
 
     def inverse(self, values: Any) -> Floats:
         with np.errstate(over="ignore"):
-            return self.base * _LINKS[self.name].inverse(values)
+            return self.base * _LINKS[self.name].inverse(values, namespace_of(values))
 
     def curvature(self, centre: Floats, variance: Floats) -> Floats:
         """Of the inverse, over its slope. The arcsine's is taken an error away from its poles."""
@@ -61,12 +64,22 @@ class Transform:
         self, function: Callable[[Floats], Floats], mean: Floats, variance: Floats
     ) -> Floats:
         """Of a function of the original value, when the transformed one is normal."""
-        deviation = np.sqrt(np.maximum(variance, 0))
-        terms = (
-            w * function(self.inverse(mean + z * deviation))
-            for z, w in zip(_NODES, _WEIGHTS, strict=True)
+        xp = namespace_of(mean, variance)
+        deviation, nodes, weights = (
+            xp.sqrt(xp.maximum(variance, 0)),
+            *map(xp.asarray, (_NODES, _WEIGHTS)),
         )
-        return sum(terms) / _WEIGHTS.sum()
+
+        def added(state: tuple[Any, Any]) -> tuple[Any, Any]:
+            at, total = state
+            return at + 1, total + weights[at] * function(
+                self.inverse(mean + nodes[at] * deviation)
+            )
+
+        return (
+            repeated(len(nodes), added, (0, xp.zeros_like(mean + deviation)), xp)[1]
+            / _WEIGHTS.sum()
+        )
 
     def mean(self, mean: Floats, variance: Floats) -> Floats:
         if self.name == "log":  # in closed form, which also takes a negative correction
@@ -76,7 +89,28 @@ class Transform:
     def squared_error(self, estimate: Floats, mean: Floats, variance: Floats) -> Floats:
         with np.errstate(over="ignore", invalid="ignore"):
             error = self._expect(lambda value: (value - estimate) ** 2, mean, variance)
-        return np.where(np.isnan(error) & np.isinf(variance), np.inf, error)
+        xp = namespace_of(error)
+        return xp.where(xp.isnan(error) & xp.isinf(variance), np.inf, error)
+
+    def plug_in(self, centre: Floats, mse: Floats, lost_variance: Floats) -> dict[str, Floats]:
+        """The estimate and its MSE, for a normal error on the model's scale."""
+        estimate = self.mean(centre, lost_variance)
+        return {"estimate": estimate, "mse": self.squared_error(estimate, centre, mse)}
+
+    def posterior(
+        self, weights: Floats, means: Floats, variances: Floats, sampled: Mask
+    ) -> dict[str, Floats]:
+        """The same over a mixture of normals; but a heavy-tailed posterior has no mean under exp,
+        so under the log transform a cell with no direct estimate is taken as normal."""
+        xp = namespace_of(means)
+        if self.name == "log":
+            mean = xp.tensordot(weights, means, 1)[None]
+            variance = xp.tensordot(weights, variances + (means - mean) ** 2, 1)[None]
+            means = xp.where(sampled[None], means, mean)
+            variances = xp.where(sampled[None], variances, variance)
+        estimate = xp.tensordot(weights, self.mean(means, variances), 1)
+        errors = self.squared_error(estimate[None], means, variances)
+        return {"estimate": estimate, "mse": xp.tensordot(weights, errors, 1)}
 
     def forward(
         self, direct: Floats, errors: Floats, sizes: Floats | None
@@ -85,7 +119,8 @@ class Transform:
         link, values = _LINKS[self.name], direct / self.base
         with np.errstate(all="ignore"):
             linearised = errors / self.base * link.slope(values)
-            return link.forward(values), linearised if sizes is None else 0.5 / np.sqrt(sizes)
+            errors = linearised if sizes is None else 0.5 / sizes**0.5
+            return link.forward(values, namespace_of(values)), errors
 
     def require_in_range(
         self, direct: Floats, observed: Mask, keys: pd.DataFrame, *, sized: bool

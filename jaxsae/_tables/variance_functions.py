@@ -19,12 +19,7 @@ from jaxsae._tables.messages import (
     require_choice,
     show,
 )
-
-# Shares of a large variance, and of the fitted one. Even on one degree of freedom, only 1 in 40
-# estimates of a variance is below a thousandth of it.
-_NOTHING, _TINY = 1e-12, 1e-3
-_LEAST_RATE = 0.1  # of the overall rate, or of its complement
-_SCORING_STEPS = 25
+from jaxsae._tables.variance_fits import Rows, VarianceFit, fit_variances
 
 
 class Smoother(NamedTuple):
@@ -50,78 +45,35 @@ class Smoothed(NamedTuple):
     description: str
 
 
-class _Rows(NamedTuple):
-    """The sampled rows of one outcome. Variances are without a finite population's correction."""
-
-    direct: Floats
-    variances: Floats
-    sizes: Floats
-    covariates: Floats  # centred, after a column of ones
-
-
-def _is_sizeable(values: Floats, share: float) -> Mask:
-    positive = values[values > 0]
-    return values > (share * np.quantile(positive, 0.9) if len(positive) else 0)
-
-
-def _smoothed_rates(rows: _Rows) -> Floats:
-    """By logistic regression. One unit at the overall rate keeps a group of zeros from zero."""
-    X, overall = rows.covariates, np.average(rows.direct, weights=rows.sizes)
-    if not 0 < overall < 1:
-        raise InputError(f"Every rate is {overall:g}, so there is no variance to smooth.")
-    rates = np.full(len(X), overall)
-    aims = (rows.sizes * rows.direct + overall) / (rows.sizes + 1)
-    for _ in range(_SCORING_STEPS * (X.shape[1] > 1)):
-        spread = rates * (1 - rates)
-        working = np.log(rates / (1 - rates)) + np.clip((aims - rates) / spread, -1e3, 1e3)
-        roots = np.sqrt(rows.sizes * spread)
-        logits = X @ np.linalg.lstsq(X * roots[:, None], working * roots, rcond=None)[0]
-        before = np.log(rates / (1 - rates))
-        rates = 1 / (1 + np.exp(-before - np.clip(logits - before, -1, 1)))
-    return np.clip(rates, _LEAST_RATE * overall, 1 - _LEAST_RATE * (1 - overall))
-
-
-def _of_rates(rows: _Rows, *, has_variances: bool) -> tuple[Floats, Mask, Floats, str]:
-    """A sample's p (1 - p) falls short of the population's by the variance of p."""
-    rates, spread = _smoothed_rates(rows), rows.direct * (1 - rows.direct)
-    units, totals = rows.sizes * rows.variances, spread + rows.variances
-    effects = np.divide(units, totals, out=np.zeros_like(units), where=spread > 0)
-    used, effect = _is_sizeable(effects, _TINY / 10), 1.0
-    if has_variances:
-        if not used.any():
-            raise InputError(
-                "No rate between 0 and 1 has a variance from which to find the design effect. "
-                "Without se=, it is taken as 1."
-            )
-        effect = units[used].sum() / totals[used].sum()
-    rate = f"a rate of {rates[0]:.3g}" if np.ptp(rates) == 0 else "rates from the covariates"
-    text = f"{'a' if has_variances else 'an assumed'} design effect of {effect:.3g} and {rate}"
-    return effect * rates * (1 - rates) / rows.sizes, used, rates, text
-
-
-def _log_linear(rows: _Rows, keys: pd.DataFrame) -> tuple[Floats, Mask, str]:
-    """Duan's smearing corrects the bias of the way back, whatever the errors' distribution."""
-    logs, units = np.log(rows.sizes), rows.variances * rows.sizes
-    used, columns = _is_sizeable(units, _NOTHING), rows.covariates.shape[1] + 1
-    for _ in range(3):
-        if used.sum() <= columns:
+def _described(
+    fit: VarianceFit, rows: Rows, keys: pd.DataFrame, base: float | None, *, has_variances: bool
+) -> str:
+    """In words, or else why there is no fit."""
+    if base is None:
+        if fit.used.sum() <= (columns := rows.covariates.shape[1] + 1):
             raise InputError(
                 f"A log-linear variance function needs at least {columns + 1} positive "
-                f"variances, and there are {used.sum()}."
+                f"variances, and there are {fit.used.sum()}."
             )
-        # Where the sizes that are used do not vary, this leaves a power of -1.
-        X = np.column_stack([rows.covariates, (logs - logs[used].mean()).round(12)])
-        slopes = np.linalg.lstsq(X[used], np.log(units[used]), rcond=None)[0]
-        ratios = units / np.exp(X @ slopes)
-        fitted, used = used, used & (ratios > _TINY * np.median(ratios[used]))
-    Z = rows.covariates
-    if (beyond := np.abs(Z - Z @ (np.linalg.pinv(Z[fitted]) @ Z[fitted])).max(1) > 1e-6).any():
+        if (beyond := np.isnan(fit.variances)).any():
+            raise InputError(
+                f"No usable variance has the variance_covariates= of {name_rows(keys, beyond)}, so "
+                "theirs cannot be filled. Merge that level with another, or drop the covariate."
+            )
+        return f"log-linear, with the power {fit.figure:.2f} of the sample size"
+    if np.isnan(fit.rates).any():
         raise InputError(
-            f"No usable variance has the variance_covariates= of {name_rows(keys, beyond)}, so "
-            "theirs cannot be filled. Merge that level with another, or leave the covariate out."
+            f"Every rate is {rows.direct[0] / base:g}, so there is no variance to smooth."
         )
-    text = f"log-linear, with the power {slopes[-1] - 1:.2f} of the sample size"
-    return np.exp(X @ slopes) * ratios[fitted].mean() / rows.sizes, fitted, text
+    if np.isnan(fit.figure):
+        raise InputError(
+            "No rate between 0 and 1 has a variance from which to find the design effect. "
+            "Without se=, it is taken as 1."
+        )
+    rate = (
+        f"a rate of {fit.rates[0]:.3g}" if np.ptp(fit.rates) == 0 else "rates from the covariates"
+    )
+    return f"{'a' if has_variances else 'an assumed'} design effect of {fit.figure:.3g} and {rate}"
 
 
 def _is_of_rates(options: Smoother, direct: Floats, keys: pd.DataFrame) -> bool:
@@ -142,7 +94,9 @@ def _is_of_rates(options: Smoother, direct: Floats, keys: pd.DataFrame) -> bool:
     return True
 
 
-def _covariates(options: Smoother, columns: Columns, keys: pd.DataFrame, rows: Mask) -> Floats:
+def smoothing_covariates(
+    options: Smoother, columns: Columns, keys: pd.DataFrame, rows: Mask
+) -> Floats:
     X = np.ones((int(rows.sum()), 1))
     if options.covariates is None or not len(names := as_list(options.covariates)):
         return X
@@ -193,17 +147,16 @@ def smooth(
         of_rates = _is_of_rates(options, direct[own], keys[own])
         if variances is None and not of_rates:
             raise InputError("Only rates can be smoothed without se=, variance=, moe= or limits=.")
-        units = base**2 if of_rates else direct[own] ** 2 if relative else 1.0
-        whole = np.nan_to_num(given[own]) / units / np.where(outside[own] > 0, outside[own], np.inf)
-        X = _covariates(options, columns, keys, own)
-        rows = _Rows(direct[own] / base, whole, sizes[own], X)
-        if of_rates:
-            fitted, used[own], rates[own], text = _of_rates(
-                rows, has_variances=variances is not None
-            )
-        else:
-            fitted, used[own], text = _log_linear(rows, keys[own])
-        found[own] = fitted * units * outside[own]
+        X, has_variances = smoothing_covariates(options, columns, keys, own), variances is not None
+        rows, own_base = (
+            Rows(direct[own], given[own], sizes[own], X, own[own]),
+            base if of_rates else None,
+        )
+        fit = fit_variances(
+            rows, outside[own], own_base, has_variances=has_variances, relative=relative
+        )
+        text = _described(fit, rows, keys[own], own_base, has_variances=has_variances)
+        found[own], used[own], rates[own] = fit[:3]
         texts.append(text if label is None else f"{label}: {text}")
     effective = base**2 * rates * (1 - rates) / np.where(found > 0, found, np.nan)
     description = f"smoothed; {'; '.join(texts)}; from {used.sum():,} of {sampled.sum():,} rows"

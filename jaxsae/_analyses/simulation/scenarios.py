@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
+from jaxsae._analyses.run_options import describe_model
 from jaxsae._errors import InputError
 from jaxsae._models.model import Model, spec_of
 from jaxsae._results.fits import Fit, fitted_of
@@ -50,7 +51,7 @@ class Scenario(NamedTuple):
 
     labels: dict[str, Any]
     model: Specification
-    fitted: Specification
+    fitted: dict[Any, Specification]  # by label, which is None if there is one
     parameters: pd.Series
     theta: np.ndarray
     coefficients: np.ndarray | None
@@ -64,7 +65,19 @@ class Scenario(NamedTuple):
         return self.sampler not in SAMPLERS.values()
 
     def unpadded(self) -> "Scenario":
-        return self._replace(model=self.model.unpadded, fitted=self.fitted.unpadded)
+        fitted = {label: it.unpadded for label, it in self.fitted.items()}
+        return self._replace(model=self.model.unpadded, fitted=fitted)
+
+    def described(self) -> dict[str, Any]:
+        """For a checkpoint."""
+        return {
+            "model": describe_model(self.model),
+            "parameters": [f"{value:.6g}" for value in self.parameters],
+            "effects": self.effects,
+        }
+
+    def facts(self) -> dict[str, str]:
+        return {"True model": repr(self.model), "Effects": self.effects}
 
 
 def _samplers(effects: Any) -> dict[str, Sampler]:
@@ -121,14 +134,22 @@ def _coefficients(spec: Specification, given: Any, fit: Fit | None) -> np.ndarra
     return np.array(values, float)
 
 
-def _require_same_rows(model: Model, fitted: Any) -> None:
-    if not isinstance(fitted, Model):
-        raise InputError(f"fitted must be a model, not a {type(fitted).__name__}.")
-    true, other = spec_of(model).table, spec_of(fitted).table
+def candidates_of(fitted: Any) -> dict[Any, Specification]:
+    named = dict(fitted) if isinstance(fitted, Mapping) else {None: fitted}
+    for model in named.values() or [fitted]:
+        if not isinstance(model, Model):
+            raise InputError(
+                f"fitted must be a model or a dict of them, not a {type(model).__name__}."
+            )
+    return {label: spec_of(model) for label, model in named.items()}
+
+
+def _require_same_rows(model: Specification, fitted: Specification) -> None:
+    true, other = model.table, fitted.table
     same = true.areas.equals(other.areas) and np.array_equal(true.present, other.present)
     if true.transform != other.transform:
         raise InputError("The fitted model must have the same transform as the true one.")
-    (low, high), (least, most) = spec_of(fitted).limits, spec_of(model).limits
+    (low, high), (least, most) = fitted.limits, model.limits
     if least < low or most > high:
         raise InputError(
             f"The fitted model needs estimates between {low:g} and {high:g}, and the true model "
@@ -152,16 +173,23 @@ def scenarios(
     grid: dict[str, list[Any]] = {name: as_list(values) for name, values in parameters.items()}
     varied = [name for name in grid if np.ndim(parameters[name])]
     named = sources.items() if isinstance(sources, Mapping) else [(None, sources)]
-    if isinstance(fitted, Mapping) and (unknown := [it for it in fitted if it not in dict(named)]):
+    is_paired = isinstance(fitted, Mapping) and isinstance(sources, Mapping)
+    if is_paired and (unknown := [it for it in fitted if it not in dict(named)]):
         raise InputError(f"fitted names {name_labels(unknown)}, but the dict of models does not.")
     for (label, source), (shape, sampler) in itertools.product(named, _samplers(effects).items()):
         fit = source if isinstance(source, Fit) else None
         model = source if fit is None else fit.model
         if not isinstance(model, Model):
-            raise InputError(f"simulate needs a model or a fit, not a {type(source).__name__}.")
-        own = fitted.get(label) if isinstance(fitted, Mapping) else fitted
-        _require_same_rows(model, own := model if own is None else own)
+            raise InputError(
+                f"simulate needs a model, a fit or a Population, not a {type(source).__name__}."
+            )
+        own = fitted.get(label) if is_paired else fitted
+        candidates = candidates_of(model if own is None else own)
         spec, varying = spec_of(model), {} if label is None else {"model": label}
+        for candidate in candidates.values():
+            _require_same_rows(spec, candidate)
+        if is_paired and None not in candidates:
+            raise InputError("With a dict of true models, fitted= has one model for each of them.")
         varying |= {"effects": shape} if isinstance(effects, list | tuple) else {}
         for combination in itertools.product(*grid.values()):
             given = dict(zip(grid, combination, strict=True))
@@ -171,7 +199,7 @@ def scenarios(
             yield Scenario(
                 varying | {name: given[name] for name in varied},
                 spec,
-                spec_of(own),
+                candidates,
                 *truth,
                 shape,
                 sampler,

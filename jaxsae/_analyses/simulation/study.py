@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,26 +17,38 @@ from jaxsae._analyses.run_options import (
     report_failures,
     require_replicates,
 )
+from jaxsae._analyses.simulation.arms import Fitting, Prepared, fittings_of, read_methods
+from jaxsae._analyses.simulation.controls import Controlled
+from jaxsae._analyses.simulation.model_source import prepare_model
+from jaxsae._analyses.simulation.population_source import (
+    FixedScenario,
+    fixed_scenarios,
+    is_fixed,
+    notes_on_exact,
+    prepare_population,
+)
+from jaxsae._analyses.simulation.precision import read_precision, shortfall
 from jaxsae._analyses.simulation.scenarios import Scenario, scenarios
-from jaxsae._analyses.simulation.study_tables import MethodResults, by_row
-from jaxsae._analyses.simulation.trial import Trial, direct_variance, real_part, setting_of
-from jaxsae._analyses.uncertainty.mse_estimators import Plan, make_plans
+from jaxsae._analyses.simulation.study_tables import MethodResults, by_row, differences
+from jaxsae._analyses.simulation.trial import Trial, real_part
 from jaxsae._analyses.uncertainty.side_by_side import Estimators
-from jaxsae._batch import Effort, effort_of, open_checkpoint, retried, run
+from jaxsae._batch import Effort, Tally, effort_of, open_checkpoint, retried, run
 from jaxsae._errors import InputError, warn
-from jaxsae._inference.procedures import Procedure
+from jaxsae._inference.own_methods import Method, OwnProcedure
 from jaxsae._models.model import Model
 from jaxsae._results.figures import labelled
 from jaxsae._results.fits import Fit
-from jaxsae._results.methods import procedure_of, read_prior_scale
 from jaxsae._results.summary import Summary, summarise
+from jaxsae._survey.population import Population
 from jaxsae._tables import Subject, read_subject, require_seed
-from jaxsae._tables.messages import as_list, require_level
+from jaxsae._tables.messages import require_level
 from jaxsae._waiting import announced
 from jaxsae.core._draws import Sampler
 from jaxsae.core._search.identification import has_conventions
 
-TABLES = ("parameters", "areas", "mse", "intervals", "overall")
+TABLES = ("parameters", "areas", "mse", "intervals", "overall", "differences")
+_REPLICATES, _MOST_REPLICATES = 1000, 1_000_000
+_TYPICAL_FOR_PRECISION = 4000  # which decides how far such a run is optimised
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,12 +63,17 @@ class Study:
         parameters: By `parameter`: `truth`, `mean`, `bias` (both with error `mc_se`),
             `relative_bias`, `rmse`, and the shares `on_boundary` and `failed`.
         areas: By row: `bias`, the empirical `mse`, and `efficiency` over the direct estimate.
+            A `Population` adds `truth`, `direct_mse`, `direct_coverage` and the share `sampled`.
         mse: By `estimator` and row: `mean`, `relative_bias` and `relative_rmse`.
         intervals: By `interval` and row: `coverage` and `length`.
         overall: The main figures averaged over the rows: `estimator`, `figure`, `value`, `mc_se`.
-        kept: With `keep=True`, for each scenario and then by method: "truth", "estimate" and
-            "mse_<name>" as (replicates, rows) arrays, and each parameter; NaN where one failed.
-        replicates: How many replicates each scenario ran.
+        differences: Those figures less the same of `other_method` and `other_estimator`, on the
+            same replicates, with the Monte Carlo error of that difference.
+        kept: With `keep=True`, for each scenario and fitted model, by method: "truth",
+            "estimate" and "mse_<name>" as (replicates, rows) arrays, and each parameter; NaN where
+            one failed.
+        replicates: How many replicates each scenario ran. With `precision=` it is the most, and
+            `overall` has each scenario's.
         failures: How many failed, over all scenarios. One that fails for any method is left out
             for all, so that the methods are compared on the same replicates.
         seed: The seed.
@@ -69,6 +86,7 @@ class Study:
     mse: pd.DataFrame = field(repr=False)
     intervals: pd.DataFrame = field(repr=False)
     overall: pd.DataFrame = field(repr=False)
+    differences: pd.DataFrame = field(repr=False)
     kept: list[dict[str, dict[str, np.ndarray]]] = field(repr=False)
     replicates: int
     failures: int
@@ -88,19 +106,21 @@ class Study:
 
 @announced("Running the study")
 def simulate(
-    model: Model | Fit | Mapping[str, Model | Fit],
+    model: Model | Fit | Population | Mapping[str, Model | Fit | Population],
     *,
     parameters: Mapping[str, float | Sequence[float]] | None = None,
     coefficients: Mapping[str, float] | Sequence[float] | None = None,
     effects: str | Sampler | Sequence[str | Sampler] = "normal",
     fitted: Model | Mapping[str, Model] | None = None,
-    methods: str | Sequence[str] | None = None,
+    methods: str | Method | Sequence[str | Method] | None = None,
     mse: Estimators | None = None,
     intervals: str | Sequence[str] = "normal",
     contrast: Mapping[Any, float] | None = None,
     level: float = 0.95,
     prior_scale: float | None = None,
-    replicates: int = 1000,
+    replicates: int | None = None,
+    precision: float | Mapping[str, float] | None = None,
+    reduce_variance: bool = False,
     bootstrap_replicates: int = 200,
     inner_replicates: int = 20,
     seed: int = 0,
@@ -110,25 +130,34 @@ def simulate(
     checkpoint: Folder = None,
     progress: bool | None = None,
 ) -> Study:
-    """Draw populations and samples from a model, and see how well methods recover the truth.
+    """Draw samples from a model or a population, and see how well methods recover the truth.
 
     Args:
         model: The true model, whose covariates, sampling variances and unsampled rows are kept; a
-            fit, whose estimates are then the truth; or a dict of these, one scenario each.
+            fit, whose estimates are then the truth; a `Population`; or a dict of these, one
+            scenario each.
         parameters: The true variance parameters, named as in `fit.variance_parameters`. Lists
             make a grid of scenarios.
         coefficients: The true coefficients. They matter only if `fitted` has other covariates, if
             those have errors, or for counts, where by default they fit the table's.
         effects: "normal", "t" (5 degrees of freedom), "skewed" (a centred exponential), a JAX
             function of (key, shape) that draws with mean 0 and variance 1, or a list of these.
-        fitted: The model to fit, if it is not the true one; or a dict like `model`.
-        methods: Methods as for `model.fit`. By default the model's first, or the fit's own.
+        fitted: The model to fit, if it is not the true one; a dict of candidates, which all see
+            the same samples; or, if `model` is a dict of models, one for each.
+        methods: Methods as for `model.fit`, each used with the fitted models that have it. By
+            default the model's first, or the fit's own.
         mse: Estimators as for `uncertainty`. Each is used with the methods that it applies to.
         intervals: Intervals as for `uncertainty`.
         contrast: Weights as for `fit.contrast`, to study that instead of each row.
         level: The nominal coverage of the intervals.
         prior_scale: As for `model.fit`, for the methods "hb" and "nuts".
-        replicates: How many populations each scenario draws.
+        replicates: How many samples each scenario draws; by default 1,000. With `precision`, the
+            most that it may; by default a million.
+        precision: Run until no Monte Carlo error is above this, such as 0.005: those of each row's
+            relative bias, coverage and MSE (as a share of it), and the overall ones. A dict such as
+            {"overall": 0.005} bounds those of some tables only.
+        reduce_variance: Use what is known exactly at the truth, and its score as a control
+            variate. The figures estimate the same things from the same samples, far more precisely.
         bootstrap_replicates: How many replicates a bootstrap takes within each of them.
         inner_replicates: How many the double bootstrap nests in each of those.
         seed: A replicate's random numbers depend only on this and on its index.
@@ -138,134 +167,188 @@ def simulate(
         checkpoint: As for `bootstrap`.
         progress: As for `bootstrap`.
     """
-    replicates, seed = require_replicates(replicates), require_seed(seed)
-    execution = execution_of(chunk_size, client, progress)
-    grid = list(scenarios(model, fitted, parameters, coefficients, effects))
-    own = {it.fit.options.method if it.fit else it.fitted.default_method for it in grid}
-    default = (
-        own.pop()
-        if len(own) == 1 and fitted is None
-        else [it.fitted.default_method for it in grid[:1]]
+    limits, seed, level = read_precision(precision), require_seed(seed), require_level(level)
+    replicates = (_MOST_REPLICATES if limits else _REPLICATES) if replicates is None else replicates
+    replicates, execution = (
+        require_replicates(replicates),
+        execution_of(chunk_size, client, progress),
     )
-    names = list(dict.fromkeys(as_list(default if methods is None else methods)))
-    prior_scale = read_prior_scale(prior_scale, names)
-    if not grid or not names:
+    of_a_model = parameters is not None or coefficients is not None or effects != "normal"
+    grid: list[Any] = list(
+        fixed_scenarios(model, fitted, of_a_model=of_a_model)
+        if is_fixed(model)
+        else scenarios(model, fitted, parameters, coefficients, effects)
+    )
+    if not grid or (chosen := read_methods(grid, methods, has_fitted=fitted is not None)) == []:
         raise InputError("The study is empty: a list of models, methods or values has no entry.")
-    procedures = [[_procedure(it, name, prior_scale) for name in names] for it in grid]
-    if len({tuple(it.own_mse for it in row) for row in procedures}) > 1:
-        raise InputError("The fitted models of one study must share their kinds of MSE. Run two.")
-    plans = make_plans(procedures[0], mse, intervals, bootstrap_replicates, inner_replicates)
-    level, effort = require_level(level), _effort(grid, procedures[0], plans, replicates)
-    own_code = any(it.has_own_estimator for it in plans) or any(it.has_own_sampler for it in grid)
-    if own_code or not effort.is_shared:
+    planned = mse, intervals, bootstrap_replicates, inner_replicates
+    fittings = fittings_of(grid, chosen, prior_scale, *planned)
+    effort = _effort(
+        grid, fittings, min(replicates, _TYPICAL_FOR_PRECISION) if limits else replicates
+    )
+    if not is_fixed(model) and (_has_own_code(grid, fittings) or not effort.is_shared):
         grid = [it.unpadded() for it in grid]
-    subjects = [read_subject(scenario.model.table, contrast) for scenario in grid]
-    part = None
+    tables = [
+        next(iter(it.fitted.values())).table if is_fixed(model) else it.model.table for it in grid
+    ]
+    subjects, part = [read_subject(it, contrast) for it in tables], None
     if checkpoint is not None:
-        options: dict[str, Any] = {
-            "methods": names,
-            "replicates": replicates,
-            "seed": seed,
-            "keep": bool(keep),
-        }
-        options |= {"prior_scale": prior_scale, "contrast": digest([it.weights for it in subjects])}
-        revised = any(has_conventions(it.fitted.effects) for it in grid)
-        part = open_checkpoint(checkpoint, _describe(grid, plans, level) | options, revised=revised)
-
-    collected = _Collected()
-    if any(it.model.table.transform for it in grid):
-        collected.notes.append("The study is on the transformed scale, as the model is.")
-        warn(collected.notes[-1])
-    for number, (scenario, fitting, subject) in enumerate(
-        zip(grid, procedures, subjects, strict=True)
-    ):
-        setting, trial = (
-            setting_of(scenario, fitting, subject, level),
-            Trial(scenario.sampler, plans, keep),
+        options: dict[str, Any] = {"replicates": replicates, "seed": seed, "keep": bool(keep)}
+        options |= {"level": level, "prior_scale": prior_scale and float(prior_scale)}
+        options |= {"reduce_variance": True} if reduce_variance else {}
+        revised = any(has_conventions(spec.effects) for it in grid for spec in it.fitted.values())
+        part = open_checkpoint(
+            checkpoint, _describe(grid, fittings, subjects) | options, revised=revised
         )
-        job = retried(trial, setting, trial.footprint(setting), seed, effort)
+
+    collected = _Collected(limits)
+    prepare: Any = prepare_population if is_fixed(model) else prepare_model
+    for number, (scenario, arms, subject) in enumerate(zip(grid, fittings, subjects, strict=True)):
+        prepared = prepare(scenario, arms, subject, level, reduce=reduce_variance)
+        collected.note(prepared.notes)
+        trial, results = (
+            Trial(prepared.arms, bool(keep)),
+            _Results(scenario, arms, prepared, subject, limits),
+        )
+        job = retried(trial, prepared.setting, trial.footprint(prepared.setting), seed, effort)
         label = "Study" if len(grid) == 1 else f"Scenario {number + 1} of {len(grid)}"
-        trim = partial(real_part, subject.complete.shape)
-        tally = run(job, replicates, label, execution, part(number) if part else None, trim)
-        collected.failures += tally.failures
-        collected.notes += report_failures(tally, f"replicates of {label.lower()}")
-        results = [MethodResults(tally, i, it, setting, subject) for i, it in enumerate(plans)]
-        collected.add(scenario, subject, dict(zip(names, results, strict=True)), keep=keep)
-    return collected.study(grid, replicates, seed, level)
+        saved, trim = part(number) if part else None, partial(real_part, subject.complete.shape)
+        tally = run(
+            job, replicates, label, execution, saved, trim, results.suffice if limits else None
+        )
+        collected.add(results, tally, label.lower(), keep=keep)
+    return collected.study(grid, seed, level)
 
 
-def _effort(
-    grid: list[Scenario], procedures: list[Procedure], plans: tuple[Plan, ...], replicates: int
-) -> Effort:
-    largest = max((it.fitted for it in grid), key=lambda spec: spec.footprint)
-    pairs = zip(procedures, plans, strict=True)
-    refits = sum(it.cost * (1 + plan.refits(len(largest.table.direct))) for it, plan in pairs)
-    sizes = {(it.model.table.covariates.shape, it.fitted.table.covariates.shape) for it in grid}
+def _has_own_code(grid: list[Scenario], fittings: list[list[Fitting]]) -> bool:
+    return any(it.has_own_sampler for it in grid) or any(
+        it.plan.has_own_estimator or isinstance(it.procedure, OwnProcedure)
+        for row in fittings
+        for it in row
+    )
+
+
+def _effort(grid: list[Any], fittings: list[list[Fitting]], replicates: int) -> Effort:
+    largest = max((spec for it in grid for spec in it.fitted.values()), key=lambda it: it.footprint)
+    areas = len(largest.table.direct)
+    refits = sum(it.procedure.cost * (1 + it.plan.refits(areas)) for it in fittings[0])
+    sizes = {tuple(spec.table.covariates.shape for spec in _specs(it)) for it in grid}
     work = len(grid) // len(sizes) * refits * largest.footprint
     return effort_of(replicates, work, several_sizes=len(sizes) > 1)
 
 
-def _procedure(scenario: Scenario, method: str, prior_scale: float | None) -> Procedure:
-    """A fit's own method keeps its prior and its form of the information."""
-    fit = scenario.fit
-    if fit and fit.options.method == method and scenario.fitted is fit.spec and prior_scale is None:
-        return fit.procedure
-    return procedure_of(scenario.fitted, method, prior_scale)
+def _specs(scenario: Scenario | FixedScenario) -> list[Any]:
+    return [
+        *([scenario.model] if isinstance(scenario, Scenario) else []),
+        *scenario.fitted.values(),
+    ]
 
 
-def _describe(grid: list[Scenario], plans: tuple[Plan, ...], level: float) -> dict[str, Any]:
+def _describe(
+    grid: list[Any], fittings: list[list[Fitting]], subjects: list[Subject]
+) -> dict[str, Any]:
     """What a checkpoint must agree on. These names and values are part of its format."""
-    given = [it.coefficients for it in grid if it.coefficients is not None]
-    return {
+    given = [getattr(it, "coefficients", None) for it in grid]
+    plans, described = [it.plan for it in fittings[0]], [it.described() for it in grid]
+    return {name: [it[name] for it in described] for name in described[0]} | {
         "analysis": "simulate",
-        "model": [describe_model(it.model) for it in grid],
-        "fitted": [describe_model(it.fitted) for it in grid],
-        "parameters": [[f"{value:.6g}" for value in it.parameters] for it in grid],
-        "effects": [it.effects for it in grid],
-        "coefficients": [[f"{value:.6g}" for value in it] for it in given] or None,
+        "fitted": [describe_model(spec) for it in grid for spec in it.fitted.values()],
+        "coefficients": [[f"{value:.6g}" for value in it] for it in given if it is not None]
+        or None,
+        "methods": [it.labels["method"] for it in fittings[0]],
         "mse": [[name for name, _ in plan.mse] for plan in plans],
         "intervals": [plan.interval_names for plan in plans],
-        "level": level,
         "bootstrap_replicates": plans[0].replicates,
         "inner_replicates": plans[0].inner_replicates,
+        "contrast": digest([it.weights for it in subjects]),
     }
+
+
+class _Results(NamedTuple):
+    """What a scenario's tally is read with."""
+
+    scenario: Scenario | FixedScenario
+    fittings: list[Fitting]
+    prepared: Prepared
+    subject: Subject
+    limits: dict[str, float]
+
+    def of(self, moments: Controlled) -> list[MethodResults]:
+        rest = self.prepared, self.subject
+        return [MethodResults(moments, place, it, *rest) for place, it in enumerate(self.fittings)]
+
+    def suffice(self, tally: Tally) -> bool:
+        """Also if every replicate fails, as more will not help."""
+        return not tally.successes or shortfall(self.limits, self.of(Controlled(tally))) <= 1
 
 
 class _Collected:
     """The tables of the scenarios that have run."""
 
-    def __init__(self) -> None:
-        self.failures, self.notes = 0, list[str]()
+    def __init__(self, limits: dict[str, float]) -> None:
+        self._limits, self._failures, self._replicates, self._notes = limits, 0, 0, list[str]()
         self._tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
         self._kept: list[dict[str, dict[str, np.ndarray]]] = []
 
-    def add(
-        self, scenario: Scenario, subject: Subject, methods: dict[str, MethodResults], *, keep: bool
-    ) -> None:
-        direct = direct_variance(scenario, subject)
-        for method, results in methods.items():
-            labels = scenario.labels | {"method": method}
-            tables, accuracy = self._tables, results.accuracy(direct)
-            tables["parameters"].append(labelled(results.parameters(scenario), labels))
-            tables["overall"].append(labelled(results.overall(), labels))
-            tables["areas"].append(by_row(subject, labels, accuracy))
-            for name, figures in results.estimators():
-                tables["mse"].append(by_row(subject, labels | {"estimator": name}, figures))
-            for name, figures in results.intervals():
-                tables["intervals"].append(by_row(subject, labels | {"interval": name}, figures))
-        if keep:
-            names = scenario.fitted.parameter_labels
-            self._kept.append({method: it.kept(subject, names) for method, it in methods.items()})
+    def note(self, notes: list[str]) -> None:
+        for note in notes:
+            if note not in self._notes:
+                self._notes.append(note)
+                warn(note)
 
-    def study(self, grid: list[Scenario], replicates: int, seed: int, level: float) -> Study:
+    def add(self, results: _Results, tally: Tally, label: str, *, keep: bool) -> None:
+        scenario, subject, tables = results.scenario, results.subject, self._tables
+        self._failures, self._replicates = (
+            self._failures + tally.failures,
+            max(self._replicates, tally.count),
+        )
+        if isinstance(scenario, FixedScenario):
+            self.note(notes_on_exact(scenario, tally.events["exact"], tally.count))
+        self._notes += report_failures(tally, f"replicates of {label}")
+        arms, specs = results.of(moments := Controlled(tally)), list(scenario.fitted.values())
+        if self._limits and (short := shortfall(self._limits, arms)) > 1:
+            self.note(
+                [
+                    f"After {tally.count:,} replicates, an error of {label} is {short:.2g} "
+                    f"times precision=. It needs about {tally.count * short**2:,.0f}."
+                ]
+            )
+        kept: list[dict[str, Any]] = [{} for _ in specs]
+        for arm in arms:
+            labels, names = (
+                scenario.labels | arm.fitting.labels,
+                specs[arm.fitting.model].parameter_labels,
+            )
+            overall = arm.overall().assign(**{"replicates": tally.count} if self._limits else {})
+            tables["parameters"].append(
+                labelled(arm.parameters(names, scenario.parameters), labels)
+            )
+            tables["overall"].append(labelled(overall, labels))
+            tables["areas"].append(by_row(subject, labels, arm.accuracy()))
+            for name, figures in arm.estimators():
+                tables["mse"].append(by_row(subject, labels | {"estimator": name}, figures))
+            for name, figures in arm.intervals():
+                tables["intervals"].append(by_row(subject, labels | {"interval": name}, figures))
+            if keep:
+                kept[arm.fitting.model][labels["method"]] = arm.kept(names)
+        self._kept += kept * bool(keep)
+        tables["differences"].append(
+            labelled(differences(moments, results.fittings), scenario.labels)
+        )
+
+    def study(self, grid: list[Any], seed: int, level: float) -> Study:
         tables = {
             name: pd.concat(self._tables[name] or [pd.DataFrame()], ignore_index=True)
             for name in TABLES
         }
-        facts = {
-            "True model": "; ".join(dict.fromkeys(repr(it.model) for it in grid)),
-            "Fitted model": "; ".join(dict.fromkeys(repr(it.fitted) for it in grid)),
-            "Effects": ", ".join(dict.fromkeys(it.effects for it in grid)),
+        told = [it.facts() for it in grid]
+        facts = {name: "; ".join(dict.fromkeys(it[name] for it in told)) for name in told[0]}
+        fitted = dict.fromkeys(repr(spec) for it in grid for spec in it.fitted.values())
+        counts = {
+            "replicates": self._replicates,
+            "failures": self._failures,
+            "seed": seed,
+            "level": level,
         }
-        counts = {"replicates": replicates, "failures": self.failures, "seed": seed, "level": level}
-        return Study(**tables, kept=self._kept, **counts, notes=tuple(self.notes), _facts=facts)  # type: ignore[arg-type]
+        facts["Fitted model"] = "; ".join(fitted)
+        return Study(**tables, kept=self._kept, **counts, notes=tuple(self._notes), _facts=facts)  # type: ignore[arg-type]

@@ -1,125 +1,86 @@
-"""One replicate of a study: draw a population and a sample, then fit and assess every method."""
+"""One replicate of a study: draw a sample, then fit and assess every method."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
-from jaxsae._analyses.simulation.scenarios import Scenario, sampler_for
+from jaxsae._analyses.simulation.controls import CONTROLLED, CONTROLS, by_fold, crossed_name
 from jaxsae._analyses.uncertainty.mse_estimators import Plan
 from jaxsae._batch import Replicate, average, batch_size
 from jaxsae._batch.job import all_finite
-from jaxsae._errors import InputError
-from jaxsae._inference.capabilities import Capability
-from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._inference.refits import Sample, world_of
-from jaxsae._results.specification import built_engine
-from jaxsae._tables import Subject
-from jaxsae.core._compile import compiled
-from jaxsae.core._data import CovariateNoise
-from jaxsae.core._draws import Sampler, draw_design_error
+from jaxsae._results.original_scale import scale_of_sample
+from jaxsae._tables.transforms import Transform
 from jaxsae.core._effects.effects import reported
-from jaxsae.core._engines.engine import Engine, SkewedEngine
-from jaxsae.core._padding import padded
-from jaxsae.core._targets import Target
+from jaxsae.core._engines.engine import Engine
+
+OVERALL, OVERALL_PRODUCTS = "overall", "overall products"
+COMPARED = "loss", "mse", "covered", "length"  # whose overall values OVERALL holds, arm by arm
+
+
+class Reference(NamedTuple):
+    """What an estimate is compared with, less the baseline: the truth, or something quieter."""
+
+    for_bias: Array
+    for_loss: Array
+    added_loss: Any
+    for_coverage: Array
+    spread: Array | None  # of the truth around that, which is then normal
+
+
+class Drawn(NamedTuple):
+    """One replicate's data, with an entry for each fitted model."""
+
+    engines: list[Engine]
+    truths: list[Array]  # of the cells, less the engine's baseline
+    are_valid: list[Any]
+    known: Any = None  # for the source's own use
+    controls: Array | None = None  # random, with a mean of exactly zero
+
+
+class Arm(NamedTuple):
+    """A method applied to one of the fitted models."""
+
+    model: int
+    plan: Plan
+    undone: Transform | None = None  # if the truth is on the data's scale
+
+
+class Source(Protocol):
+    """Where samples come from: a pytree."""
+
+    @property
+    def footprint(self) -> int: ...
+
+    @property
+    def keeps_design(self) -> bool:
+        """Whether all samples have the same sampled rows and variances."""
+
+    def draw(self, key: Array) -> Drawn: ...
+
+    def reference(self, drawn: Drawn, arm: Arm, place: int, truth: Array) -> Reference: ...
+
+    def observed(self, drawn: Drawn, setting: "Setting", losses: list[Array]) -> Replicate:
+        """What the source itself tallies."""
 
 
 class Setting(NamedTuple):
-    """What the replicates of a scenario share. Values are less the fitted engine's baseline."""
+    """What the replicates of a scenario share."""
 
-    true: Engine
-    shared: Any  # by the true engine's draws
-    mean: Array
-    noise: CovariateNoise | None  # what the true model's noisy columns do to the fitted design
-    samples: tuple[Sample, ...]  # one for each method, to refit
-    centre: Array  # a typical value of the reported parameters
+    source: Source
+    samples: tuple[Sample, ...]  # one for each arm, to refit
+    centres: tuple[Array, ...]  # a typical value of each arm's reported parameters
     unit: Array  # (m, c): about the MSE of each target, so that sums of powers stay near 1
     shares: Array  # (m, c): each target's share in the overall figures
     level: Any
 
 
-@compiled(static=0, once=True)
-def _truth(engine: Engine, variances: Any, coefficients: Any, target: Target) -> tuple[Any, ...]:
-    theta = engine.truth(variances, coefficients)
-    unit = engine.known_error(theta, target) + engine.coefficient_error(theta, target)
-    return engine.generator(theta, target)[0], engine.variances(theta), unit, engine.is_valid(theta)
-
-
-@compiled(static=0, once=True)
-def _starting_point(engine: Engine, theta: Any) -> tuple[Any, Any]:
-    starts = engine.space.starts
-    if theta is None:
-        theta = engine.space.theta(starts[len(starts) // 2 if starts.shape[1] == 1 else 0])
-    return engine.hint(theta), reported(engine.effects, theta)
-
-
-@compiled(static=0, once=True)
-def _typical_counts(engine: Engine, shared: Any) -> Array:
-    key = jax.random.key(0, impl="threefry2x32")
-    return engine.draw(shared, engine.baseline, jax.random.normal, key)[1]
-
-
-@compiled(static=0, once=True)
-def _direct_variances(engine: SkewedEngine, variances: Any, coefficients: Any) -> Array:
-    return engine.direct_variances(engine.truth(variances, coefficients))
-
-
-def _true_coefficients(scenario: Scenario) -> np.ndarray | None:
-    given = scenario.coefficients
-    return None if given is None else padded(given, scenario.model.sizes[1])
-
-
-def direct_variance(scenario: Scenario, subject: Subject) -> np.ndarray:
-    """Only a normal model draws its errors with the table's own variances."""
-    model = scenario.model
-    if Capability.NORMAL in model.capabilities:
-        return subject.direct_variance
-    found = _direct_variances(model.engine, scenario.theta, _true_coefficients(scenario))
-    return np.where(np.isnan(model.table.direct), np.nan, model.trimmed(found))
-
-
-def setting_of(
-    scenario: Scenario, procedures: list[Procedure], subject: Subject, level: float
-) -> Setting:
-    model, fitted, target = scenario.model, scenario.fitted, subject.target
-    model.require_valid(scenario.theta)
-    given = _true_coefficients(scenario)
-    _truth.ahead(model.engine_ahead(), scenario.theta, given, target)
-    nearby = scenario.theta if fitted.effects == model.effects else None
-    _starting_point.ahead(fitted.engine_ahead(), nearby)
-    shared, variances, unit, valid = _truth(model.engine, scenario.theta, given, target)
-    if not valid:
-        raise InputError("The true correlations do not form a positive semi-definite matrix.")
-    mean, variances, unit = model.trimmed((np.asarray(model.engine.baseline), variances, unit))
-    # The search and the default priors take their scales from data, so give them typical data.
-    if Capability.ADDITIVE in model.capabilities:
-        if scenario.coefficients is not None:
-            mean = model.table.covariates @ scenario.coefficients
-            mean = mean if model.table.offset is None else mean + model.table.offset
-        pilot = mean + np.sqrt(variances) * np.random.RandomState(0).standard_normal(mean.shape)
-    else:
-        pilot = model.trimmed(_typical_counts(model.engine, shared))
-    pilot = np.where(np.isnan(fitted.table.direct), np.nan, pilot)
-    engine = built_engine(*fitted.engine_arguments(pilot))
-    hint, centre = _starting_point(engine, nearby)
-    noise = fitted.padded_noise(model.noisy and model.noisy.in_design_of(fitted.table))
-    hint = hint if noise is None else hint._replace(profile=None)  # which holds for one design
-    hint = fitted.completed(hint, engine)
-    start = Refit(np.True_, hint.theta, None, None)
-    procedures = [it.as_data() if fitted.is_padded else it for it in procedures]
-    samples = tuple(Sample(engine, it, hint, target, start) for it in procedures)
-    exact = unit <= 1e-12 * unit.max(0)
-    counted = subject.complete & ~exact
-    unit, shares = np.where(exact, 1, unit), counted / max(counted.sum(), 1)
-    scales: Any = fitted.padded(unit, 1), fitted.padded(shares), level
-    mean = fitted.padded(mean) - engine.baseline
-    return Setting(model.engine, shared, mean, noise, samples, centre, *scales)
-
-
-def _with_overall(values: Array, shares: Array) -> Array:
+def with_overall(values: Array, shares: Array) -> Array:
     """(..., m, c) values as (..., m c + 1), the last being their average."""
     overall = (values * jnp.broadcast_to(shares, values.shape)).sum((-2, -1))
     return jnp.concatenate([values.reshape(*overall.shape, shares.size), overall[..., None]], -1)
@@ -127,7 +88,8 @@ def _with_overall(values: Array, shares: Array) -> Array:
 
 def real_part(shape: tuple[int, ...], name: str) -> tuple[Any, ...]:
     """The `Trim` of a trial with (m, c) targets."""
-    if name.endswith(("shift", "shift2", "shift3", "on_boundary", "parameters")):
+    whole = "shift", "shift2", "shift3", "on_boundary", "parameters"
+    if name.endswith((*whole, OVERALL, OVERALL_PRODUCTS, CONTROLS)):
         return ()
     areas, columns = shape
     return np.s_[:areas, :] if name.startswith("kept.") else (np.r_[: areas * columns, -1],)
@@ -137,81 +99,102 @@ def real_part(shape: tuple[int, ...], name: str) -> tuple[Any, ...]:
 class Trial:
     """The names of the sums are part of the checkpoint format."""
 
-    sampler: Sampler
-    plans: tuple[Plan, ...]
+    arms: tuple[Arm, ...]
     keep: bool
     fallback: bool = False
 
     def footprint(self, setting: Setting) -> int:
-        footprints = [sample.footprint for sample in setting.samples]
-        for plan, sample in zip(self.plans, setting.samples, strict=True):
-            schemes = plan.schemes(sample).values()
+        footprints = [setting.source.footprint, *(it.footprint for it in setting.samples)]
+        for arm, sample in zip(self.arms, setting.samples, strict=True):
+            schemes = arm.plan.schemes(sample).values()
             footprints += [it.footprint * batch_size(it.replicates, it.footprint) for it in schemes]
         return max(footprints)
 
-    def _draw(self, setting: Setting, key: Array) -> tuple[Array, Engine]:
-        sampler = sampler_for(self.sampler, setting.true.area_count)
-        truth, direct = setting.true.draw(setting.shared, setting.mean, sampler, key)
-        exact = setting.samples[0].engine.with_response(direct)
-        if setting.noise is None:
-            return truth, exact
-        noisy = exact.with_design_error(draw_design_error(key, setting.noise))
-        return truth + exact.baseline - noisy.baseline, noisy
+    @property
+    def compares(self) -> bool:
+        plan = self.arms[0].plan
+        return max(len(self.arms), len(plan.mse), len(plan.interval_names)) > 1
 
     def __call__(self, setting: Setting, index: Array, key: Array) -> Replicate:
         data_key, method_key = jax.random.split(key)
-        truth, engine = self._draw(setting, data_key)
+        drawn = setting.source.draw(data_key)
         results = [
-            self._assess(plan, start, setting, truth, engine, method_key)
-            for plan, start in zip(self.plans, setting.samples, strict=True)
+            self._assess(place, setting, drawn, method_key) for place in range(len(self.arms))
         ]
-        ok = jnp.array([result.ok for result in results])
-        summed = {
-            f"{i}.{name}": it for i, one in enumerate(results) for name, it in one.summed.items()
-        }
-        kept = {f"{i}.{name}": it for i, one in enumerate(results) for name, it in one.kept.items()}
-        nested = sum(result.events["inner_failures"] for result in results)
-        return Replicate(
-            ok.all(), summed, kept, {"failed": ~ok, "inner_failures": jnp.asarray(nested)}
-        )
+        own = setting.source.observed(drawn, setting, [it.summed["loss"] for it in results])
+        ok, summed, kept = jnp.array([it.ok for it in results]), dict(own.summed), dict(own.kept)
+        for place, result in enumerate(results):
+            summed |= {f"{place}.{name}": it for name, it in result.summed.items()}
+            kept |= {f"{place}.{name}": it for name, it in result.kept.items()}
+        products, controlled = {}, {it: summed[it] for it in summed if it.endswith(CONTROLLED)}
+        if self.compares:
+            overall = jnp.hstack([it.summed[name][..., -1] for it in results for name in COMPARED])
+            products[OVERALL_PRODUCTS] = (jnp.append(1, overall),) * 2
+            controlled[OVERALL] = overall
+        if drawn.controls is not None:
+            weights = by_fold(drawn.controls, index)
+            controlled[CONTROLS] = jnp.append(1, drawn.controls)
+            products |= {crossed_name(name): (weights, it) for name, it in controlled.items()}
+        nested = jnp.asarray(sum(it.events["inner_failures"] for it in results))
+        events = {"failed": ~ok, "inner_failures": nested, **own.events}
+        return Replicate(ok.all(), summed, kept, events, products)
 
-    def _assess(
-        self, plan: Plan, start: Sample, setting: Setting, truth: Array, engine: Engine, key: Array
-    ) -> Replicate:
+    def _assess(self, place: int, setting: Setting, drawn: Drawn, key: Array) -> Replicate:
+        arm, start = self.arms[place], setting.samples[place].with_fallback(self.fallback)
+        plan, engine = arm.plan, drawn.engines[arm.model]
         fit_key, resample_key, own_key = jax.random.split(key, 3)
-        sample = start.with_fallback(self.fallback).refitted(engine, fit_key)
-        world = world_of(sample)
+        sample, target = start.refitted(engine, fit_key), start.target
+        if plan.schemes(sample) and not setting.source.keeps_design:
+            sample = replace(sample, hint=engine.hint(sample.theta))
+        scale: Any = arm.undone and scale_of_sample(sample, arm.undone)
+        if scale is not None:
+            sample = replace(sample, target=scale.linearise(target))
+        world = world_of(sample)._replace(common_key=jax.random.key_data(resample_key))
         resamples = {
             name: average(scheme.kernel, world, resample_key, scheme.replicates, scheme.footprint)
             for name, scheme in plan.schemes(sample).items()
         }
         mse, ends = plan.evaluate(world, resamples, setting.level, own_key)
-        truth = sample.target.of(truth)
-        parameters = reported(engine.effects, sample.theta)
-        summed = _statistics(setting, sample.estimate - truth, mse, ends - truth[None, None])
-        shift = parameters - setting.centre
+        estimate, baseline = sample.estimate, target.of(engine.baseline)
+        if scale is not None:
+            estimate = target.of(scale.estimate) - baseline
+            mse = jax.vmap(lambda it: scale.error(it, target))(mse)
+            each = jax.vmap(jax.vmap(lambda it: scale.end(sample.baseline + it, target) - baseline))
+            ends = each(ends)
+        truth, parameters = (
+            target.of(drawn.truths[arm.model]),
+            reported(engine.effects, sample.theta),
+        )
+        reference = setting.source.reference(drawn, arm, place, truth)
+        summed = statistics(setting, estimate, mse, ends, reference)
+        shift = parameters - setting.centres[place]
         summed |= {"shift": shift, "shift2": shift**2, "shift3": shift**3}
         summed["on_boundary"] = engine.space.on_boundary(sample.theta)
-        kept = {"truth": sample.baseline + truth, "estimate": sample.baseline + sample.estimate}
+        kept = {"truth": baseline + truth, "estimate": baseline + estimate}
         kept |= {"parameters": parameters, "mse": mse}
         nested = jnp.asarray(sum(it.failures + it.nested_failures for it in resamples.values()))
-        ok = sample.fit.ok & all_finite(summed)
+        ok = sample.fit.ok & drawn.are_valid[arm.model] & all_finite(summed)
         return Replicate(ok, summed, kept if self.keep else {}, {"inner_failures": nested})
 
 
-def _statistics(setting: Setting, error: Array, mse: Array, ends: Array) -> dict[str, Array]:
+def statistics(
+    setting: Setting, estimate: Array, mse: Array, ends: Array, reference: Reference
+) -> dict[str, Array]:
     """With their squares, these give every figure and its Monte Carlo error by the delta method."""
-    scale = jnp.sqrt(setting.unit)
+    scale, ends = jnp.sqrt(setting.unit), ends - reference.for_coverage[None, None]
     slack = 1e-12 * scale[None]  # an exact cell is covered, whatever the rounding
-    covered = (ends[:, 0] <= slack) & (ends[:, 1] >= -slack) & ~jnp.isnan(ends).any(1)
+    covered = 1.0 * ((ends[:, 0] <= slack) & (ends[:, 1] >= -slack) & ~jnp.isnan(ends).any(1))
+    if reference.spread is not None:
+        below = ndtr(ends / reference.spread[None, None])
+        covered = jnp.where(reference.spread[None] > slack, below[:, 1] - below[:, 0], covered)
     values = {
-        "error": error / scale,
-        "loss": error**2 / setting.unit,
+        "error": (estimate - reference.for_bias) / scale,
+        "loss": ((estimate - reference.for_loss) ** 2 + reference.added_loss) / setting.unit,
         "mse": mse / setting.unit[None],
-        "covered": covered * 1.0,
+        "covered": covered,
         "length": (ends[:, 1] - ends[:, 0]) / scale[None],
     }
-    found = {name: _with_overall(it, setting.shares) for name, it in values.items()}
+    found = {name: with_overall(it, setting.shares) for name, it in values.items()}
     guess, loss = found["mse"], found["loss"][None]
     return found | {
         "mse2": guess**2,
@@ -219,3 +202,7 @@ def _statistics(setting: Setting, error: Array, mse: Array, ends: Array) -> dict
         "mse_loss": guess * loss,
         "mse2_loss": guess**2 * loss,
     }
+
+
+def plain_reference(truth: Array) -> Reference:
+    return Reference(truth, truth, 0.0, truth, None)

@@ -15,8 +15,8 @@ from jaxsae._analyses.run_options import (
     report_failures,
     require_replicates,
 )
-from jaxsae._analyses.uncertainty.bootstrap_draw import BootstrapDraw
 from jaxsae._batch import effort_of, open_checkpoint, retried, run
+from jaxsae._inference.bootstrap_draw import BootstrapDraw
 from jaxsae._inference.capabilities import Capability
 from jaxsae._results.figures import estimate_columns
 from jaxsae._results.fits import Fit, fitted_of

@@ -1,6 +1,6 @@
 """The estimators of MSE and the intervals, written once for every model and method."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
@@ -9,12 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxsae._analyses.uncertainty.bootstrap_draw import BootstrapDraw
 from jaxsae._batch import Averages, batch_size
 from jaxsae._errors import InputError
-from jaxsae._inference.jackknife import AreaDeleted, corrected, jackknife_errors
+from jaxsae._inference.bootstrap_draw import BootstrapDraw, posterior_risk
+from jaxsae._inference.capabilities import Capability
+from jaxsae._inference.design_error import design_error
+from jaxsae._inference.jackknife import AreaDeleted, DeletedBootstrap, corrected, jackknife_errors
+from jaxsae._inference.own_methods import OwnProcedure
 from jaxsae._inference.procedures import Procedure
 from jaxsae._inference.refits import FittedSample, Sample, World
+from jaxsae._results.specification import Specification
 from jaxsae._tables import require_choice, require_count
 from jaxsae._tables.messages import as_list
 from jaxsae.core._engines.engine import SkewedEngine
@@ -44,6 +48,16 @@ def _jiang_lahiri_wan(world: World, resamples: Resamples) -> Array:
     return jnp.where(resamples["jackknife"].failures == 0, estimate, jnp.nan)
 
 
+def _mcjack(world: World, resamples: Resamples) -> Array:
+    found = resamples["mcjack"]
+    return jnp.where(found.failures == 0, jnp.exp(found.means["log"]), jnp.nan)
+
+
+def _sumca(world: World, resamples: Resamples) -> Array:
+    means = resamples["bootstrap"].means
+    return corrected(jnp, posterior_risk(world.sample) + means["excess"], means["risk"])
+
+
 def _singh_shukla_kundu(world: World, resamples: Resamples) -> Array:
     return corrected(jnp, world.sample.analytic_mse.total, world.sample.curvature_bias)
 
@@ -71,39 +85,52 @@ def _reported_interval(world: World, resamples: Resamples, level: Array) -> tupl
 class _Formula(NamedTuple):
     compute: Callable[..., Any]
     term: str | None = None  # what it needs from resampling
-    only_with: str | None = None  # the own MSE of the methods that it is limited to
+    needs: "_Need | None" = None
 
+
+class _Need(NamedTuple):
+    what: str
+    is_met: Callable[[Specification, Procedure], bool]
+
+
+_ANALYTIC = _Need('a likelihood method such as "reml"', lambda _, it: it.own_mse == "analytic")
+_POSTERIOR = _Need('the method "hb" or "nuts"', lambda _, it: it.own_mse == "posterior")
+_BEST = _Need(
+    'the model\'s own predictor, which "obp" and your Method replace. Use "sumca" or "mcjack"',
+    lambda _, it: not isinstance(it, OwnProcedure),
+)
+_NORMAL = _Need(Capability.NORMAL.value, lambda spec, _: Capability.NORMAL in spec.capabilities)
 
 MSE_ESTIMATORS = {
     "naive": _Formula(lambda world, _: world.sample.naive_mse),
-    "analytic": _Formula(lambda world, _: world.sample.analytic_mse.total, only_with="analytic"),
-    "singh": _Formula(_singh_shukla_kundu, only_with="analytic"),
+    "analytic": _Formula(lambda world, _: world.sample.analytic_mse.total, needs=_ANALYTIC),
+    "singh": _Formula(_singh_shukla_kundu, needs=_ANALYTIC),
     "bootstrap": _Formula(_bootstrap, "excess"),
-    "corrected_bootstrap": _Formula(_butar_lahiri, "bias"),
+    "corrected_bootstrap": _Formula(_butar_lahiri, "bias", _BEST),
     "double_bootstrap": _Formula(_hall_maiti, "inner"),
-    "jackknife": _Formula(_jiang_lahiri_wan, "deleted"),
-    "posterior": _Formula(
-        lambda world, _: world.sample.posterior.mixture.variance, only_with="posterior"
+    "sumca": _Formula(_sumca, "risk"),
+    "jackknife": _Formula(_jiang_lahiri_wan, "jackknife", _BEST),
+    "mcjack": _Formula(_mcjack, "mcjack"),
+    "posterior": _Formula(lambda world, _: world.sample.model_mse, needs=_POSTERIOR),
+    "design": _Formula(lambda world, _: design_error(world.sample).unbiased, needs=_NORMAL),
+    "design_composite": _Formula(
+        lambda world, _: design_error(world.sample).composite, needs=_NORMAL
     ),
 }
 INTERVALS = {
     "bootstrap": _Formula(_pivot_interval, "pivot"),
-    "reported": _Formula(_reported_interval, only_with="analytic"),
+    "reported": _Formula(_reported_interval, needs=_ANALYTIC),
     "credible": _Formula(
-        lambda world, _, level: world.sample.posterior.interval(level), only_with="posterior"
+        lambda world, _, level: world.sample.posterior.interval(level), needs=_POSTERIOR
     ),
 }
-
-_NEEDS: dict[str | None, str] = {
-    "analytic": 'a likelihood method such as "reml"',
-    "posterior": 'the method "hb" or "nuts"',
-}
+DELETING = frozenset({"jackknife", "mcjack"})  # the terms that have a scheme of their own
 
 
 class Scheme(NamedTuple):
     """A kind of resampling: its kernel, how many replicates it takes and their footprint."""
 
-    kernel: BootstrapDraw | AreaDeleted
+    kernel: BootstrapDraw | AreaDeleted | DeletedBootstrap
     replicates: int
     footprint: int
 
@@ -136,19 +163,23 @@ class Plan:
 
     def refits(self, areas: int) -> int:
         inner = 1 + self.inner_replicates * ("inner" in self._terms)
-        resampled = self.replicates * inner * bool(self._terms - {"deleted"})
-        return resampled + areas * ("deleted" in self._terms)
+        resampled = self.replicates * inner * bool(self._terms - DELETING)
+        resampled += (areas + 1) * self.replicates * ("mcjack" in self._terms)
+        return resampled + areas * ("jackknife" in self._terms)
 
     def schemes(self, sample: Sample) -> dict[str, Scheme]:
         areas, columns, footprint = len(sample.engine.y), sample.engine.width, sample.footprint
         terms, schemes = self._terms, {}
-        if terms - {"deleted"}:
+        if terms - DELETING:
             inner = self.inner_replicates if "inner" in terms else 1
-            kernel = BootstrapDraw(terms - {"deleted", "excess"}, inner)
+            kernel = BootstrapDraw(terms - DELETING - {"excess"}, inner)
             nested = footprint * batch_size(inner, footprint)
             schemes["bootstrap"] = Scheme(kernel, self.replicates, nested)
-        if "deleted" in terms:
+        if "jackknife" in terms:
             schemes["jackknife"] = Scheme(AreaDeleted(), areas, footprint * columns)
+        if "mcjack" in terms:
+            nested = footprint * batch_size(self.replicates, footprint)
+            schemes["mcjack"] = Scheme(DeletedBootstrap(self.replicates), areas + 1, nested)
         return schemes
 
     def evaluate(
@@ -204,15 +235,14 @@ def _read_mse(mse: Any) -> dict[str, OwnEstimator | None]:
 
 
 def make_plans(
-    procedures: Iterable[Procedure],
+    fittings: Sequence[tuple[Specification, Procedure]],
     mse: Any,
     intervals: Any,
     replicates: int,
     inner_replicates: int,
 ) -> tuple[Plan, ...]:
     """A plan for each method, of the estimators that apply to it. Each must apply to some."""
-    kinds = [procedure.own_mse for procedure in procedures]
-    wanted = dict.fromkeys(kinds) if mse is None else _read_mse(mse)
+    wanted = {} if mse is None else _read_mse(mse)
     names = list(dict.fromkeys(as_list(intervals)))
     for name in names:
         require_choice("intervals", name, ["normal", *INTERVALS])
@@ -221,19 +251,21 @@ def make_plans(
         require_count("inner_replicates", inner_replicates, 1),
     )
 
-    def applies(name: str, kind: str) -> bool:
-        recipe = (MSE_ESTIMATORS | INTERVALS).get(name)
-        return recipe is None or recipe.only_with in (None, kind)
+    needs = {name: it.needs for name, it in (MSE_ESTIMATORS | INTERVALS).items() if it.needs}
 
-    for name in names + ([] if mse is None else list(wanted)):
-        if not any(applies(name, kind) for kind in kinds):
-            needed = _NEEDS[(MSE_ESTIMATORS | INTERVALS)[name].only_with]
-            raise InputError(f"{name!r} needs {needed}.")
+    def applies(name: str, fitting: tuple[Specification, Procedure]) -> bool:
+        return name not in needs or needs[name].is_met(*fitting)
+
+    for name in [*names, *wanted]:
+        if not any(applies(name, it) for it in fittings):
+            raise InputError(f"{name!r} needs {needs[name].what}.")
     return tuple(
         Plan(
-            tuple((name, own) for name, own in wanted.items() if applies(name, kind)),
-            tuple(name for name in names if applies(name, kind)),
+            ((it[1].own_mse, None),)
+            if mse is None
+            else tuple((name, own) for name, own in wanted.items() if applies(name, it)),
+            tuple(name for name in names if applies(name, it)),
             *counts,
         )
-        for kind in kinds
+        for it in fittings
     )

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxsae._analyses.run_options import execution_of, report_failures
 from jaxsae._analyses.uncertainty.mse_estimators import (
+    DELETING,
     OwnEstimator,
     Plan,
     Resamples,
@@ -21,7 +22,7 @@ from jaxsae._batch import Averages, Effort, Execution, Tally, effort_of, retried
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.refits import World
 from jaxsae._results.fits import Fit, fitted_of
-from jaxsae._tables import name_labels, require_seed
+from jaxsae._tables import name_labels, name_rows, require_seed
 from jaxsae._waiting import announced
 from jaxsae.core._compile import compiled
 
@@ -58,7 +59,7 @@ def _resample(
 ) -> Tally:
     job = retried(scheme.kernel, world, scheme.footprint, seed, effort)
     tally = run(job, scheme.replicates, name.capitalize(), execution)
-    if name == "jackknife" and tally.failures:
+    if name in DELETING and tally.failures:
         raise InputError(
             f"The jackknife needs a fit without each area, and {tally.failures} of these failed. "
             "That happens when one area alone determines a coefficient. Use a bootstrap instead."
@@ -88,9 +89,9 @@ def uncertainty(
 
     Args:
         fit: A fitted model. Intervals have its `level`.
-        mse: Any of "naive", "analytic", "singh", "bootstrap", "corrected_bootstrap",
-            "double_bootstrap", "jackknife" and "posterior", and your own JAX functions of
-            (sample, key). By default the fit's own.
+        mse: Any of "naive", "analytic", "singh", "boundary", "bootstrap", "corrected_bootstrap",
+            "double_bootstrap", "sumca", "jackknife", "mcjack", "posterior", "design" and
+            "design_composite", and your own JAX functions of (sample, key). By default the fit's.
         intervals: Any of "normal" (one for each MSE), "bootstrap", "credible", and "reported",
             which is that of a likelihood fit's own table.
         bootstrap_replicates: How many replicates the bootstrap estimators share.
@@ -103,13 +104,15 @@ def uncertainty(
     """
     fitted = fitted_of(fit, "uncertainty")
     counts = bootstrap_replicates, inner_replicates
-    (plan,) = make_plans([fitted.procedure], mse, intervals, *counts)
+    (plan,) = make_plans([(fitted.spec, fitted.procedure)], mse, intervals, *counts)
     seed, execution = require_seed(seed), execution_of(chunk_size, client, progress)
     areas = len(fitted.table.direct)
     effort = effort_of(plan.refits(areas), fitted.spec.footprint * fitted.procedure.cost)
     subject = fitted.subject(contrast)
     fitted = fitted.for_effort(Effort.LONG if plan.has_own_estimator else effort)
     world = fitted.world(subject.target)
+    if "mcjack" in dict(plan.mse):  # the bootstrap's own key
+        world = world._replace(common_key=np.array(divmod(seed, 2**32), np.uint32))
     schemes = plan.schemes(world.sample).items()
     tallies = {
         name: _resample(name, scheme, world, seed, execution, effort) for name, scheme in schemes
@@ -129,6 +132,13 @@ def uncertainty(
         }
     if broken := [name for name, values in columns.items() if not np.isfinite(values).all()]:
         notes.append(f"Some values of {name_labels(broken)} are not finite.")
+        warn(notes[-1])
+    unsampled = subject.rows(target.touches(np.isnan(fitted.table.direct))) == 1
+    if unsampled.any() and dict(plan.mse).keys() & {"design", "design_composite"}:
+        notes.append(
+            f"Without a direct estimate, nothing shows the design MSE of "
+            f"{name_rows(subject.keys, unsampled)}. They have the model's MSE in its place."
+        )
         warn(notes[-1])
     failures = sum(it.failures + int(sum(it.events.values())) for it in tallies.values())
     return Uncertainty(

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsae._errors import InputError
-from jaxsae.core._effects.kinds import Bounded, Kind, Label, NonNegative
+from jaxsae.core._effects.kinds import Bounded, Freedom, Kind, Label, NonNegative
 
 Covariance = Callable[[dict[str, Array], Array], Array]
 
@@ -110,6 +110,15 @@ def count_entries(effects: Effects) -> int:
 
 def unpack(effects: Effects, theta: Array) -> dict[str, Array]:
     return {name: kind.value(theta[place]) for name, kind, place in layout(effects)}
+
+
+def has_t_effects(effects: Effects) -> bool:
+    return any(isinstance(kind, Freedom) for kind in effects.parameters.values())
+
+
+def freedom_of(effects: Effects, theta: Array) -> Array | None:
+    """Of t effects."""
+    return unpack(effects, theta)["df"] if has_t_effects(effects) else None
 
 
 def pack(effects: Effects, values: Mapping[str, ArrayLike]) -> Array:

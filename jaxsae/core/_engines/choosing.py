@@ -12,10 +12,9 @@ from jaxsae.core._engines.independent import Independent
 from jaxsae.core._engines.laplace import Laplace
 from jaxsae.core._engines.measurement_error import MeasurementError
 from jaxsae.core._latent.local import Observations
-from jaxsae.core._linalg import invert_lower
 from jaxsae.core._problem import conditioned
 from jaxsae.core._relations import Relations
-from jaxsae.core._search.joint import JointSpace
+from jaxsae.core._search.joint import joint_space
 
 # On the scale of a link: a variance that matters little, and one that few rates exceed.
 _LINKED = Scales(0.1, 3.0)  # type: ignore[arg-type]
@@ -38,13 +37,9 @@ def build_engine(
     estimates, variances = observations.pilot(direct[:, 0], sampling[:, 0])
     normal = data._replace(direct=estimates[:, None], sampling=variances[:, None])
     pilot = Gaussian(**conditioned(effects, normal, offset, areas, relations))
-    y, scales = pilot.y, pilot.space.scales
-    unit = jnp.sqrt(scales.large[0] / 2)
+    y, scales, unit = pilot.y, pilot.space.scales, None
     if not observations.is_additive:
         y, unit = jnp.nan_to_num(direct), jnp.ones(())
         scales = Scales(*map(jnp.minimum, scales, _LINKED))
-    # A step of 1 in a coefficient moves the linear predictors by about that unit.
-    unit /= jnp.sqrt((pilot.solver.design**2).sum() / pilot.observations / pilot.rank)
-    basis = pilot.basis, invert_lower(pilot.basis.T).T, pilot.rough
     kind = Independent if relations is None else Laplace
-    return kind(pilot, observations, JointSpace(effects, scales, *basis, unit), y)  # type: ignore[arg-type]
+    return kind(pilot, observations, joint_space(pilot, scales, unit), y)  # type: ignore[arg-type]

@@ -13,7 +13,15 @@ from jaxsae.core._data import AreaData
 from jaxsae.core._draws import Sampler, checked_sampler, draw_normal
 from jaxsae.core._effects.effects import Effects
 from jaxsae.core._engines.engine import Belief
-from jaxsae.core._likelihood import Flag, Regression, Terms, log_likelihood, regress, terms_at
+from jaxsae.core._likelihood import (
+    Flag,
+    Regression,
+    Terms,
+    expected_information,
+    log_likelihood,
+    regress,
+    terms_at,
+)
 from jaxsae.core._linalg import diagonal, square_root
 from jaxsae.core._problem import Problem, conditioned
 from jaxsae.core._search import identification, starts
@@ -55,6 +63,10 @@ class Gaussian(Problem):
 
     def log_density(self, theta: Array) -> Array:
         return -terms_at(self, theta).deviance(restricted=True) / 2
+
+    def information(self, theta: Array, *, restricted: Flag) -> Array:
+        """The variance of the score."""
+        return expected_information(self, theta, restricted=restricted)
 
     def predict(self, theta: Array, coefficients: Array | None = None) -> Array:
         synthetic = (

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsae.core._compile import traced_once
-from jaxsae.core._effects.effects import unpack
+from jaxsae.core._effects.effects import freedom_of
 from jaxsae.core._engines.engine import Belief
 from jaxsae.core._engines.gaussian import Gaussian
 from jaxsae.core._engines.latent import Field, Latent, of_columns, squared
@@ -112,7 +112,7 @@ class Independent(Latent):
     """See `Engine`. For a posterior, theta may lack the coefficients."""
 
     def _cavity(self, variances: Array, mean: Array, spread: Array | None = None) -> Cavity:
-        df = unpack(self.effects, variances).get("df")
+        df = freedom_of(self.effects, variances)
         spread = jnp.zeros_like(mean) if spread is None else spread
         return Cavity(mean, spread, variances[0] + self.floor, df)
 

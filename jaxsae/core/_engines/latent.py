@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxsae.core._draws import Sampler, checked_sampler
-from jaxsae.core._effects.effects import Effects, count_entries, unpack
+from jaxsae.core._effects.effects import Effects, count_entries, freedom_of
 from jaxsae.core._engines.engine import Belief
 from jaxsae.core._engines.gaussian import Gaussian
 from jaxsae.core._engines.sensitivity import sensitivity
@@ -350,7 +350,7 @@ class Latent:
     # Drawing
     def generator(self, theta: Array, target: Target) -> tuple[Any, Array]:
         variances, coefficients = self.space.split(theta)
-        df, roots = unpack(self.effects, theta).get("df"), self.pilot.factor(variances).roots()[1]
+        df, roots = freedom_of(self.effects, theta), self.pilot.factor(variances).roots()[1]
         return (roots, df, self.linear(coefficients)), self.known_error(theta, target)
 
     def _drawn(self, shared: Any, predictors: Array, sampler: Sampler, key: Array) -> Any:

@@ -5,7 +5,7 @@ which area i's effect has b'C_i b more variance, and least squares is corrected 
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxsae.core._data import CovariateNoise
 from jaxsae.core._draws import draw_design_error
 from jaxsae.core._engines.gaussian import Gaussian
 from jaxsae.core._likelihood import Flag, Regression, Terms, log_likelihood
-from jaxsae.core._linalg import diagonal, diagonal_matrix, invert
+from jaxsae.core._linalg import diagonal, diagonal_matrix, invert, invert_unpivoted
 from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.newton import Status, minimise
 from jaxsae.core._search.rescue import rescue
@@ -87,7 +87,15 @@ class MeasurementError(Gaussian):
         return Hint(theta, None)
 
     def estimate(self, estimator: Estimator, hint: Hint | None, *, fallback: bool) -> Estimate:
-        """The theta that implies itself. Only its variance and noisy terms enter the weights."""
+        """The theta that implies itself, with the derivative that keeps it so."""
+        found = lax.stop_gradient(self)._root(fallback=fallback)  # noqa: SLF001
+        return found._replace(theta=_fixed_point(self, found.theta))
+
+    def implied_by(self, theta: Array) -> Array:
+        return self._implied(self.regression(theta))
+
+    def _root(self, *, fallback: bool) -> Estimate:
+        """Only the variance and the noisy terms enter the weights."""
         typical = self.sampling_variances.sum() / self.observations
         first = self._implied(self._corrected(self.solver.at(typical[None])))
         totals = self.observed * self.variances(first)
@@ -100,14 +108,14 @@ class MeasurementError(Gaussian):
 
         def distance(point: Array) -> Array:
             theta = theta_at(point)
-            return (((self._implied(self.regression(theta)) - theta) / units)[places] ** 2).sum()
+            return (((self.implied_by(theta) - theta) / units)[places] ** 2).sum()
 
         start = jnp.zeros(len(places)).at[0].set(first[0] / units[0])
         lower = np.append(0, np.full(len(places) - 1, -np.inf))
         bounds = lower, np.full(len(places), np.inf)
         found = (rescue if fallback else minimise)(distance, start, bounds, _TOLERANCE)
         status = jnp.where(found.value < _NO_ROOT, found.status, jnp.int32(Status.STALLED))
-        return Estimate(self._implied(self.regression(theta_at(found.point))), status, jnp.int32(1))
+        return Estimate(self.implied_by(theta_at(found.point)), status, jnp.int32(1))
 
     def log_likelihood(self, theta: Array, *, restricted: Flag) -> Array:
         """Of the direct estimates at the estimated weights, which do not maximise it."""
@@ -135,3 +143,16 @@ class MeasurementError(Gaussian):
     def conditional_fit(self, theta: Array) -> tuple[Array, Array]:
         found, psi = self.residuals(theta), self.sampling_variances
         return (psi * found.scores**2).sum(), self.observations - (psi * found.variances).sum()
+
+
+@jax.custom_jvp
+def _fixed_point(engine: MeasurementError, theta: Array) -> Array:
+    return theta
+
+
+@_fixed_point.defjvp
+def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    engine, theta = primals
+    change = jax.jvp(lambda it: it.implied_by(theta), (engine,), (tangents[0],))[1]
+    feedback = jax.jacfwd(engine.implied_by)(theta)
+    return theta, invert_unpivoted(jnp.eye(len(theta)) - feedback)[0] @ change

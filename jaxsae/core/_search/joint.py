@@ -8,7 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxsae.core._effects.effects import count_entries
+from jaxsae.core._effects.kinds import Scales
 from jaxsae.core._effects.space import Space
+from jaxsae.core._linalg import invert_lower
+from jaxsae.core._problem import Problem
 
 # For one variance: where estimates usually lie, and then where other modes do.
 _QUANTILES = np.array([0.6, 0.15, 1.0, 0.35, 0.8, 0.03, 0.5, 0.25])[:, None]
@@ -55,3 +58,14 @@ class JointSpace(Space):
         one = count_entries(self.effects) == 1
         starts = jax.vmap(self.start)(jnp.asarray(_QUANTILES)) if one else super().starts
         return jnp.pad(starts, [(0, 0), (0, len(self.rough))])
+
+
+def joint_space(problem: Problem, scales: Scales, unit: Array | None = None) -> JointSpace:
+    """A step of 1 in a coefficient moves the linear predictors by about `unit`.
+
+    By default that is their spread around the regression.
+    """
+    unit = jnp.sqrt(problem.space.scales.large[0] / 2) if unit is None else unit
+    unit /= jnp.sqrt((problem.solver.design**2).sum() / problem.observations / problem.rank)
+    basis = problem.basis, invert_lower(problem.basis.T).T, problem.rough
+    return JointSpace(problem.effects, scales, *basis, unit)

@@ -216,18 +216,17 @@ def search_jointly(
 
 
 @jax.custom_jvp
-def _stationary(estimator: Estimator, problem: Problem, point: Array) -> Array:
+def stationary(objective: Partial, space: Space, point: Array) -> Array:
     """`point`, with the derivative that it has as a minimiser (the implicit function theorem)."""
     return point
 
 
-@_stationary.defjvp
+@stationary.defjvp
 def _stationary_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    (estimator, problem, _), point = primals, _stationary(*primals)
-    lower, upper = problem.space.bounds
-    hessian = derivatives(partial(objective_at, estimator, problem), point)[2]
-    gradient = jax.grad(partial(objective_at, estimator), argnums=1)
-    _, change = jax.jvp(lambda moved: gradient(moved, point), (problem,), (tangents[1],))
+    (objective, space, _), point = primals, stationary(*primals)
+    lower, upper = space.bounds
+    hessian = derivatives(objective, point)[2]
+    _, change = jax.jvp(lambda moved: jax.grad(moved)(point), (objective,), (tangents[0],))
     return point, -pseudo_inverse(hessian * outer((point > lower) & (point < upper))) @ change
 
 
@@ -247,6 +246,7 @@ def estimate(
         constant = replace(constant, solver=quicker)
     search = _search_grid if count_entries(problem.effects) == 1 else _search_space
     best, starts = search(estimator, constant, hint, rescue if fallback else minimise)
-    theta = settle(problem, problem.space.theta(_stationary(estimator, problem, best.point)))
+    point = stationary(Partial(objective_at, estimator, problem), problem.space, best.point)
+    theta = settle(problem, problem.space.theta(point))
     theta = jnp.where(best.status == Status.NOT_FINITE, jnp.nan, theta)
     return Estimate(theta, best.status, starts)

@@ -7,8 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsae._batch import Replicate, average
-from jaxsae._inference.refits import World, world_of
+from jaxsae._inference.refits import Sample, World, world_of
 from jaxsae.core._effects.effects import reported
+
+
+def posterior_risk(sample: Sample) -> Array:
+    """The squared error to expect given the data, if the fitted parameters are the true ones."""
+    best = sample.target.of(sample.engine.predict(sample.theta))
+    return sample.g1 + (sample.estimate - best) ** 2
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,12 @@ class BootstrapDraw:
             effects, theta = engine.effects, replicate.theta
             summed["shift"] = reported(effects, theta) - reported(effects, original.theta)
             summed["on_boundary"] = engine.space.on_boundary(theta)
+        if "coefficients" in self.terms:
+            true = engine.coefficients(original.theta)[0]
+            summed["coefficients"] = replicate.fit.coefficients - true
+        if "risk" in self.terms:
+            known = replicate.engine.known_error(original.theta, original.target)
+            summed["risk"] = posterior_risk(replicate) - known
         if "bias" in self.terms:
             moved, own = (engine.belief(it.theta, original.target) for it in (replicate, original))
             summed["movement"], summed["naive"] = (moved.mean - own.mean) ** 2, moved.variance

@@ -1,0 +1,48 @@
+"""The search for any objective of the variance parameters and the coefficients together."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxsae.core._problem import Problem
+from jaxsae.core._search.identification import settle
+from jaxsae.core._search.joint import JointSpace, joint_space
+from jaxsae.core._search.starts import Estimate, search_jointly, stationary
+
+# Of a problem, theta and working coefficients.
+Loss = Callable[..., Array]
+
+_PROBES = 8
+
+
+def _scaled(
+    loss: Loss, problem: Problem, space: JointSpace, idle: Array, unit: Array, coordinates: Array
+) -> Array:
+    variances, coefficients = space.parts(coordinates)
+    return loss(problem, variances, coefficients) / unit + idle @ coordinates[len(variances) :] ** 2
+
+
+def minimise_own(
+    loss: Loss, problem: Problem, *, has_coefficients: bool, fallback: bool
+) -> tuple[Estimate, Array]:
+    """Theta and the working coefficients, with the derivatives that they have as a minimiser."""
+    constant = lax.stop_gradient(problem)
+    space = joint_space(constant, constant.space.scales)
+    idle = constant.unused if has_coefficients else jnp.ones_like(constant.unused)
+    objective = partial(Partial, partial(_scaled, loss))
+    # The optimiser's tolerances are for a deviance, which varies by about 1 an estimate.
+    probes = space.starts[:_PROBES].at[1::2, -len(idle) :].set(1 - idle)
+    values = lax.map(objective(constant, space, idle, 1.0), probes)
+    spread = jnp.nanstd(jnp.where(jnp.isfinite(values), values, jnp.nan))
+    unit = jnp.where(spread > 0, spread / constant.observations, jnp.nan)
+    best, tried = search_jointly(
+        objective(constant, space, idle, unit), constant, space, None, fallback
+    )
+    theta, coefficients = space.parts(
+        stationary(objective(problem, space, idle, unit), space, best.point)
+    )
+    theta = jnp.where(jnp.isfinite(best.value), settle(problem, theta), jnp.nan)
+    return Estimate(theta, best.status, tried), coefficients
