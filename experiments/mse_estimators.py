@@ -1,6 +1,8 @@
-"""Every estimator of MSE and every interval, on synthetic Fay-Herriot data.
+"""Every estimator of MSE and every interval, on synthetic data.
 
-Twelve scenarios: 15, 30 or 100 areas, even or uneven sampling variances, normal or skewed effects.
+Fay-Herriot has twelve scenarios: 15, 30 or 100 areas, even or uneven sampling variances, normal or
+skewed effects. The Rao-Yu, bivariate and spatial models have one each. Each study runs until the
+Monte Carlo errors of its overall figures are under half a point, or it reaches its limit.
 --quick does 20 populations of 15 areas with normal effects, by REML with two estimators.
 """
 
@@ -10,19 +12,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import panels, parser, save, show
+from common import panels, parser, quietly, save, show
 
 import jaxsae
 
-SCENARIO = ["effects", "model", "areas"]
+SCENARIO = ["effects", "model", "case"]
 SPREADS = {"even": 1.0, "uneven": 5.0}  # sampling variances run from 1 / spread to spread
-RESAMPLED = ["bootstrap", "corrected_bootstrap", "double_bootstrap", "jackknife"]
-# Both studies have one seed, so they see the same populations.
+CASES = ["15", "30", "100", "rao-yu", "bivariate", "spatial"]
+FORMULAS = ["naive", "analytic", "singh", "boundary", "design", "design_composite", "jackknife"]
+RESAMPLED = ["bootstrap", "corrected_bootstrap", "double_bootstrap", "sumca"]
+# All have one seed, so they see the same populations. The last is for Fay-Herriot alone.
 STUDIES: list[dict[str, Any]] = [
-    {"mse": ["naive", "analytic", *RESAMPLED], "intervals": ["normal", "bootstrap"]},
+    {"mse": FORMULAS, "replicates": 200_000},
+    {"mse": RESAMPLED, "intervals": ["normal", "bootstrap"], "bootstrap_replicates": 59},
+    {"mse": "mcjack", "bootstrap_replicates": 10, "replicates": 50_000},
     {"methods": ["adjusted_reml", "prasad_rao", "hb"], "intervals": ["normal", "credible"]},
 ]
-FULL: dict[str, Any] = {"effects": ["normal", "skewed"], "replicates": 1000}
+FULL: dict[str, Any] = {
+    "precision": {"overall": 0.005},
+    "replicates": 100_000,
+    "inner_replicates": 2,
+}
 QUICK: dict[str, Any] = {"effects": ["normal"], "replicates": 20, "mse": ["naive", "analytic"]}
 METHODS = {"reml": "REML", "adjusted_reml": "adjusted REML", "prasad_rao": "Prasad-Rao", "hb": "HB"}
 # The title and the format of each table.
@@ -32,39 +42,64 @@ FIGURES = {
     "coverage": ("Coverage of 95% intervals in percent", ".1f"),
     "relative_length": ("Length of the intervals in percent of sqrt(g1 + g2) at the truth", ".0f"),
     "relative_mse": ("True MSE in percent of g1 + g2 at the truth", ".0f"),
-    "on_boundary": ("Estimates of the variance at zero in percent", ".1f"),
 }
 
 
-def model(areas: int, spread: float) -> jaxsae.FayHerriot:
+def synthetic(areas: int, spread: float, cells: int = 1) -> pd.DataFrame:
     """A study ignores the response, so it is zero."""
-    x = np.random.default_rng(0).normal(size=areas)
-    variances = np.geomspace(1 / spread, spread, areas)
-    table = pd.DataFrame({"area": range(areas), "y": 0.0, "x": x, "variance": variances})
-    return jaxsae.FayHerriot("y ~ x", table, area="area", variance="variance")
-
-
-def run(areas: int, options: dict[str, Any]) -> pd.DataFrame:
-    """The figures averaged over areas, one a row."""
-    study = jaxsae.simulate(
-        {name: model(areas, spread) for name, spread in SPREADS.items()},
-        parameters={"sigma2_v": 1.0},
-        bootstrap_replicates=100,
-        inner_replicates=4,
-        **options,
+    area, cell = np.divmod(np.arange(areas * cells), cells)
+    x, variances = (
+        np.random.default_rng(0).normal(size=len(area)),
+        np.geomspace(1 / spread, spread, areas),
     )
-    methods = ", ".join(study.overall["method"].unique())
-    print(f"{areas} areas, {methods}: {study.failures} failed", file=sys.stderr, flush=True)
+    return pd.DataFrame({"area": area, "cell": cell, "y": 0.0, "x": x, "variance": variances[area]})
+
+
+def scenarios(case: str) -> dict[str, Any]:
+    keys: dict[str, Any] = {"area": "area", "variance": "variance"}
+    if case.isdigit():
+        models = {
+            name: jaxsae.FayHerriot("y ~ x", synthetic(int(case), it), **keys)
+            for name, it in SPREADS.items()
+        }
+        return {"model": models, "parameters": {"sigma2_v": 1.0}, "effects": ["normal", "skewed"]}
+    model: jaxsae.Model
+    if case == "rao-yu":
+        model = jaxsae.RaoYu("y ~ x", synthetic(30, 2, 5), time="cell", **keys)
+        parameters = {"sigma2_u": 1.0, "sigma2_v": 1.0, "rho": 0.4}
+    elif case == "bivariate":
+        model = jaxsae.MultivariateFayHerriot(
+            "y ~ C(cell) + x", synthetic(30, 2, 2), outcome="cell", **keys
+        )
+        parameters = {"sigma2_v": 1.0, "correlation": 0.5}
+    else:
+        grid = np.random.default_rng(0).permutation(36).reshape(6, 6)
+        edges = pd.DataFrame(
+            {"a": np.append(grid[1:], grid[:, 1:]), "b": np.append(grid[:-1], grid[:, :-1])}
+        )
+        model = jaxsae.FayHerriot("y ~ x", synthetic(36, 2), neighbours=edges, **keys)
+        parameters = {"sigma2_v": 2.0, "spatial_rho": 0.5}
+    return {"model": {case: model}, "parameters": parameters, "effects": ["normal"]}
+
+
+def run(case: str, options: dict[str, Any]) -> pd.DataFrame:
+    """The figures averaged over areas, one a row."""
+    with quietly():
+        study = jaxsae.simulate(**scenarios(case) | options, reduce_variance=True)
+    done = f"up to {study.replicates:,} replicates, {study.failures} failed"
+    print(
+        f"{case}, {options.get('mse') or options['methods']}: {done}", file=sys.stderr, flush=True
+    )
     # The mean of the areas' Monte Carlo errors is an upper bound for the error of their mean.
     rmse = study.mse.groupby(["model", "effects", "method", "estimator"], sort=False).agg(
         value=("relative_rmse", "mean"), mc_se=("relative_rmse_mc_se", "mean")
     )
-    zeros = study.parameters[["model", "effects", "method"]].assign(
-        value=study.parameters["on_boundary"], mc_se=study.parameters["on_boundary_mc_se"]
-    )
     parts = [study.overall, rmse.reset_index().assign(figure="relative_rmse")]
-    parts.append(zeros.assign(estimator="", figure="on_boundary"))
-    return pd.concat(parts).assign(areas=areas)
+    return pd.concat(parts).assign(case=case)
+
+
+def caption(case: str) -> str:
+    return f"{case} areas" if case.isdigit() else case
 
 
 def label(method: str, estimator: str) -> str:
@@ -79,42 +114,43 @@ def by_scenario(results: pd.DataFrame, figure: str) -> pd.DataFrame:
     return 100 * table
 
 
-def report(results: pd.DataFrame, areas: int, out: Path | None) -> None:
+def report(results: pd.DataFrame, case: str, out: Path | None) -> None:
     for figure, (title, style) in FIGURES.items():
         error = 100 * results.loc[results["figure"] == figure, "mc_se"].max()
         table = by_scenario(results, figure).map(f"{{:{style}}}".format)
         table = table.set_axis([", ".join(scenario[:2]) for scenario in table.columns], axis=1)
-        heading = f"{areas} areas. {title} (Monte Carlo error at most {error:.1f})"
+        heading = f"{caption(case)}. {title} (Monte Carlo error at most {error:.1f})"
         table = table.rename_axis("estimator").reset_index()
-        show(table, title=heading, name=f"{figure}_{areas}", out=out)
+        show(table, title=heading, name=f"{figure}_{case}", out=out)
 
 
 def draw(results: pd.DataFrame, out: Path | None) -> None:
-    figure, axes = panels(2, height=4.2)
+    figure, axes = panels(2, height=6.5)
     shown = [("relative_bias", 0, "bias of the MSE (%)"), ("coverage", 95, "coverage (%)")]
-    for axis, (name, ideal, caption) in zip(axes, shown, strict=True):
+    for axis, (name, ideal, title) in zip(axes, shown, strict=True):
         table = by_scenario(results, name)
-        for place, areas in enumerate(table.columns.unique("areas")):
-            values = table.loc[:, table.columns.get_level_values("areas") == areas].to_numpy()
-            heights = np.repeat(np.arange(len(table)) + 0.22 * (place - 1), values.shape[1])
-            axis.plot(values.ravel(), heights, "os^"[place % 3], ms=3.5, label=f"{areas} areas")
+        for place, case in enumerate(results["case"].unique()):
+            values = table.loc[:, table.columns.get_level_values("case") == case].to_numpy()
+            heights = np.repeat(np.arange(len(table)) + 0.12 * (place - 2.5), values.shape[1])
+            axis.plot(values.ravel(), heights, "os^x+*"[place % 6], ms=3.5, label=caption(case))
         axis.axvline(ideal, color="black", linewidth=0.8)
         axis.set_yticks(range(len(table)), table.index, fontsize=8)
-        axis.set(xlabel=caption, ylim=(len(table) - 0.5, -0.5))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+        axis.set(xlabel=title, ylim=(len(table) - 0.5, -0.5))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
     save(figure, name="mse_estimators", out=out)
 
 
 def main() -> None:
     command = parser(__doc__)
-    command.add_argument("--areas", type=int, nargs="+", default=[15, 30, 100], metavar="M")
-    options = command.parse_args()
-    sizes, studies = ([15], [QUICK]) if options.quick else (options.areas, STUDIES)
-    done = []
-    for areas in sizes:
-        results = pd.concat([run(areas, FULL | study) for study in studies], ignore_index=True)
+    command.add_argument("--cases", nargs="+", default=CASES, help="numbers of areas, or models")
+    options, done = command.parse_args(), []
+    for case in CASES[:1] if options.quick else options.cases:
+        studies = [QUICK] if options.quick else [FULL | it for it in STUDIES[: 3 + case.isdigit()]]
+        results = pd.concat([run(case, it) for it in studies], ignore_index=True)
         results["label"] = list(map(label, results["method"], results["estimator"]))
-        report(results, areas, options.out)
+        report(results, case, options.out)
+        if options.out is not None:
+            results.to_csv(options.out / f"all_{case}.csv", index=False)
         done.append(results)
         draw(pd.concat(done, ignore_index=True), options.out)
 

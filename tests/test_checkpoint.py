@@ -111,7 +111,7 @@ def test_kept_rows_resume_and_hold_no_pickle(tmp_path):
     ("analysis", "change", "named"),
     [
         (study, {"seed": 4}, "seed"),
-        (study, {"replicates": 2 * REPLICATES}, "replicates"),
+        (study, {"reduce_variance": True}, "reduce_variance"),
         (study, {"table": areas(1)}, "model"),
         (study, {"parameters": {"sigma2_v": 1.001}}, "parameters"),
         (bootstrap, {"seed": 4}, "seed"),

@@ -48,6 +48,22 @@ def calibration(tables):
     assert (number(table["uniformity p"]) > 0).all()
 
 
+@experiment(data="data/cps_2013_parallel_run_long.csv")
+def boundary_mse(tables):
+    table = tables["boundary_mse"].set_index("estimator").apply(number)
+    assert table.loc["analytic", "1.0: bias"] > 100
+    assert abs(table.loc["boundary", "1.0: bias"]) < 45
+    assert abs(table.loc["boundary", "0.5: bias"]) < 10
+    assert (table.loc["boundary", ["1.0: coverage", "0.5: coverage"]] > 92).all()
+
+
+@experiment()
+def fewer_replicates(tables):
+    table = tables["fewer_replicates"].set_index("figure").apply(number)
+    assert table.loc["relative_bias", "variance, plain over reduced"] > 30
+    assert table["spread over stated error"].between(0.6, 1.6).all()
+
+
 @experiment(figure=True)
 def covariate_noise(tables):
     table = tables["covariate_noise"]

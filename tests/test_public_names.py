@@ -18,6 +18,7 @@ EXPORTS = {
         core datasets diagnose direct discontinuity enable_compilation_cache plan_parallel_run plots
         pool_variances read_table report select simulate uncertainty write_table load
         read_neighbours Spatial Binomial Poisson GeneralisedModel smooth_variances
+        Population Method ModelAt
         BayesFit Benchmarked Bootstrap Criterion Diagnostics DirectEstimates Discontinuity
         FittedSample LikelihoodFit Model NutsFit ParallelRunPlan Selection Study Summary
         Uncertainty""",

@@ -103,7 +103,7 @@ def fit():
 
 @pytest.fixture(scope="module")
 def found(fit):
-    names = ["naive", "analytic", "bootstrap", "corrected_bootstrap", "double_bootstrap"]
+    names = ["naive", "analytic", "bootstrap", "corrected_bootstrap", "double_bootstrap", "sumca"]
     return quietly(
         jaxsae.uncertainty,
         fit,
@@ -175,6 +175,47 @@ def test_hall_maiti_matches_a_loop(found, draws):
     u, v = bootstrap_mse(reml(Y), draws), np.mean([inner(it["sigma2"], k) for it, k in pairs], 0)
     expected = np.where(u >= v, 2 * u - v, u * np.exp(-(v - u) / v))
     assert_allclose(found.estimates["mse_double_bootstrap"], expected, rtol=1e-5)
+
+
+def test_sumca_matches_a_loop(found, draws):
+    expected = (
+        bootstrap_mse(reml(Y), draws) + at(reml(Y))["g1"] - np.mean([it["g1"] for it in draws], 0)
+    )
+    assert_allclose(found.estimates["mse_sumca"], expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_sumca_and_the_jackknife_match_r():
+    """From saeMSPE 1.4 on the milk data. Its Sumca, here of 20,000 draws, leaves out the squared
+    distance of a replicate's predictor from the best one, and so falls short by g2 + g3."""
+    options = {"area": "small_area", "se": "std_error"}
+    model = jaxsae.FayHerriot("direct_est ~ C(major_area)", jaxsae.datasets.milk(), **options)
+    fit, names = quietly(model.fit, "prasad_rao"), ["sumca", "bootstrap", "jackknife"]
+    found = jaxsae.uncertainty(fit, mse=names, bootstrap_replicates=5000).estimates[::14]
+    assert_allclose(found["mse_jackknife"], [0.014502, 0.010702, 0.0085431, 0.0097864], 1e-4)
+    short = found["mse_sumca"] - found["mse_bootstrap"] + fit.estimates["g1"][::14]
+    assert_allclose(short, [0.0092305, 0.008733, 0.0065593, 0.0078557], 0.02)
+
+
+def test_mcjack_matches_a_loop(fit):
+    def log_mse(sigma2):
+        draws = [replicate(sigma2, key) for key in keys(jax.random.key(SEED), 5)]
+        return np.log(bootstrap_mse(sigma2, draws))
+
+    own, m = log_mse(reml(Y)), SEEN.sum()
+    deleted = [log_mse(reml(Y, SEEN & (np.arange(len(Y)) != it))) for it in np.flatnonzero(SEEN)]
+    found = jaxsae.uncertainty(fit, mse="mcjack", bootstrap_replicates=5, seed=SEED).estimates
+    assert_allclose(found["mse_mcjack"], np.exp(own - (m - 1) * (np.mean(deleted, 0) - own)), 1e-4)
+
+
+@pytest.mark.parametrize("spread", [2.0, 1.0, 0.1])
+def test_the_mse_for_a_boundary_has_its_closed_form(spread):
+    fit = quietly(fay_herriot(TABLE.assign(y=response(spread))).fit)
+    (sigma2, se), own = fit.variance_parameters.iloc[0, :2], fit.estimates
+    share = np.minimum(own["g1"] / (2 * se * at(sigma2)["B"] ** 2), 1)
+    expected = own["g2"] + own["g3"] / 2 + share * (own["g1"] + 1.5 * own["g3"])
+    assert_allclose(jaxsae.uncertainty(fit, mse="boundary").estimates["mse_boundary"], expected)
+    assert any('mse="boundary"' in it for it in fit.notes) == (sigma2 == 0) == (spread < 1)
 
 
 def test_pivot_interval_matches_a_loop(found, draws):

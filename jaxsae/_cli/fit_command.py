@@ -36,8 +36,8 @@ def fit(
     method: Annotated[
         str | None,
         Option(
-            help="reml (default), ml (default for counts), moment, prasad_rao, adjusted_reml, hb "
-            "or nuts. With rao-yu, moment needs --rho."
+            help="reml (default), ml (default for counts), moment, prasad_rao, adjusted_reml, obp, "
+            "hb or nuts. With rao-yu, moment needs --rho."
         ),
     ] = None,
     information: Annotated[str | None, Option(help="Its form in the MSE: reml or ml.")] = None,
@@ -108,8 +108,7 @@ def _warn_of_outliers(fit: "jaxsae.Fit") -> None:
     from jaxsae._results.fits import fitted_of
     from jaxsae._results.outliers import quiet_notes
 
-    fitted = fitted_of(fit, "fit")
-    for note in quiet_notes(fitted.spec, fitted.state):
+    for note in quiet_notes(fitted_of(fit, "fit")):
         warn(note)
 
 

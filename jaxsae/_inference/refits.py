@@ -77,6 +77,13 @@ class Sample:
         return self.engine.second_order(self.theta, self._parameter_error, self.target)
 
     @property
+    def g1_deviation(self) -> Array:
+        """Its standard error, by the delta method."""
+        slopes = jax.jacfwd(lambda theta: self.engine.known_error(theta, self.target))(self.theta)
+        variance = jnp.einsum("icj,jk,ick->ic", slopes, self._parameter_error.covariance, slopes)
+        return jnp.sqrt(jnp.maximum(variance, 0))
+
+    @property
     def model_mse(self) -> Array:
         """The best that needs no resampling."""
         if self.fit.support is not None:

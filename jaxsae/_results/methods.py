@@ -234,7 +234,7 @@ def fit_specification(
     state = state._replace(details=state.details | outliers)
     for note in notes:
         warn(note)
-    notes += quiet_notes(spec, state)
+    notes += quiet_notes(fitted)
     if table.exact.any() and table.smoothed is None:  # the model has already warned of these
         rows = table.rows(table.exact) == 1, table.rows(table.as_given.direct), table.keys
         notes.append(describe_exact(*rows))

@@ -92,6 +92,7 @@ class _Transformed(Scale):
         ends = self.inverse(np.array([-np.inf, np.inf]))
         xp = namespace_of(end, weights)
         extremes = xp.stack([xp.where(weights == 0, 0, it) * weights for it in ends])
+        extremes = extremes.reshape(2, -1, *weights.shape[-2:])
         low, high = (target.added_up(it(extremes, axis=0).sum(-1)) for it in (xp.min, xp.max))
         return xp.clip(end + shift, low, high)
 

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxsae._inference.capabilities import Capability
+from jaxsae._inference.own_methods import OwnProcedure
 from jaxsae._results.figures import Figures, critical_value
-from jaxsae._results.fitted import State
+from jaxsae._results.fitted import Fitted, State
 from jaxsae._results.specification import Specification
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects.effects import has_t_effects
@@ -43,9 +44,10 @@ def find_outliers(spec: Specification, state: State) -> tuple[Figures, list[str]
     return {"residual": residuals, "weight": weights, "outlier": found}, [note] * bool(found.any())
 
 
-def quiet_notes(spec: Specification, state: State) -> list[str]:
+def quiet_notes(fitted: Fitted) -> list[str]:
     """A normal model's are not warned of, which would stop programs that make warnings errors."""
-    return tail_notes(spec, state) if spec.law is None else []
+    is_plain = fitted.spec.law is None and not isinstance(fitted.procedure, OwnProcedure)
+    return tail_notes(fitted.spec, fitted.state) if is_plain else []
 
 
 def tail_notes(spec: Specification, state: State) -> list[str]:

@@ -50,7 +50,7 @@ class OwnFitted(Fitted):
         if not np.isfinite(fit.theta).all():
             raise InputError(
                 f"The objective of {options.method!r} is constant, or it or its slopes are "
-                "not finite. A square root or a log of a variance of zero is a common cause."
+                "not finite. The root or log of a variance of zero is a common cause."
             )
         if (broken := ~np.isfinite(fit.estimate)).any():
             raise InputError(

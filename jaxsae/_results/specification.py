@@ -251,6 +251,13 @@ class Specification:
             if ambiguous[place].any()
         ]
 
+    @property
+    def _boundary_advice(self) -> str:
+        return (
+            ' If the true value is on that bound too, uncertainty(fit, mse="boundary") is nearer '
+            "the true MSE."
+        ) * (Capability.NORMAL in self.capabilities)
+
     def parameter_notes(self, parameters: Mapping[str, np.ndarray]) -> list[str]:
         """For estimates of which some are on a boundary or not identified."""
         notes, names, identified = [], self.parameter_labels, parameters["identified"]
@@ -260,6 +267,7 @@ class Specification:
             notes.append(
                 f"An estimate lies on the boundary of its range ({values}). The fit is valid, but "
                 "the second-order MSE is rougher there, and so are the parameters' standard errors."
+                + self._boundary_advice
             )
         if not identified.all():
             notes.append(
@@ -276,7 +284,7 @@ class Specification:
         return [
             "sigma2_v is estimated at zero, so every estimate is the regression's alone and its "
             f'MSE may be too small. method="{method}" averages over the plausible variances '
-            "instead."
+            f"instead.{self._boundary_advice}"
         ] * bool(parameters["on_boundary"][0])
 
     def __repr__(self) -> str:

@@ -6,10 +6,21 @@ from benchmarks import (
     command_line,
     counts,
     fay_herriot,
+    laboratory,
     related,
     temporal,
     waiting,
 )
 
-_TOPICS = fay_herriot, temporal, bivariate, related, counts, analyses, command_line, waiting
+_TOPICS = (
+    fay_herriot,
+    temporal,
+    bivariate,
+    related,
+    counts,
+    laboratory,
+    analyses,
+    command_line,
+    waiting,
+)
 CASES = {case.name: case for topic in _TOPICS for case in topic.CASES}

@@ -25,6 +25,7 @@ from jaxsae.core._engines.engine import SkewedEngine
 
 OwnEstimator = Callable[[FittedSample, Array], Array]
 Resamples = Mapping[str, Averages]
+_CLEAR_OF_ZERO = 2.0  # standard errors
 
 
 def _bootstrap(world: World, resamples: Resamples) -> Array:
@@ -56,6 +57,15 @@ def _mcjack(world: World, resamples: Resamples) -> Array:
 def _sumca(world: World, resamples: Resamples) -> Array:
     means = resamples["bootstrap"].means
     return corrected(jnp, posterior_risk(world.sample) + means["excess"], means["risk"])
+
+
+def _near_a_boundary(world: World, resamples: Resamples) -> Array:
+    """On a bound, half of the errors that g3 counts cannot occur, and g1 is biased upward. So both
+    count in full only where g1 is clear of zero. The constants are from a simulation."""
+    sample, mse = world.sample, world.sample.analytic_mse
+    least, reach = mse.g2 + mse.g3 / 2, _CLEAR_OF_ZERO * sample.g1_deviation
+    share = jnp.where(mse.g1 > reach, 1, mse.g1 / jnp.where(reach > 0, reach, 1))
+    return least + share * (mse.total - least)
 
 
 def _singh_shukla_kundu(world: World, resamples: Resamples) -> Array:
@@ -100,11 +110,16 @@ _BEST = _Need(
     lambda _, it: not isinstance(it, OwnProcedure),
 )
 _NORMAL = _Need(Capability.NORMAL.value, lambda spec, _: Capability.NORMAL in spec.capabilities)
+_BOTH = _Need(
+    f"{_ANALYTIC.what}, and {_NORMAL.what}",
+    lambda *it: _ANALYTIC.is_met(*it) and _NORMAL.is_met(*it),
+)
 
 MSE_ESTIMATORS = {
     "naive": _Formula(lambda world, _: world.sample.naive_mse),
     "analytic": _Formula(lambda world, _: world.sample.analytic_mse.total, needs=_ANALYTIC),
     "singh": _Formula(_singh_shukla_kundu, needs=_ANALYTIC),
+    "boundary": _Formula(_near_a_boundary, needs=_BOTH),
     "bootstrap": _Formula(_bootstrap, "excess"),
     "corrected_bootstrap": _Formula(_butar_lahiri, "bias", _BEST),
     "double_bootstrap": _Formula(_hall_maiti, "inner"),
