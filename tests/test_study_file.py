@@ -142,3 +142,29 @@ def test_a_missing_file_exits_2(tmp_path):
     result = simulate(tmp_path / "absent.toml")
     assert result.exit_code == 2
     assert "Cannot read" in result.stderr
+
+
+@pytest.mark.slow
+def test_a_population_in_a_file_gives_the_same_study(tmp_path):
+    from test_population import BY_AREA, SIZES, SMOOTHED, UNITS
+    from test_population import fay_herriot as on_drawn
+
+    UNITS.astype({"poor": int}).to_csv(tmp_path / "units.csv", index=False)
+    sizes = ", ".join(f"{code} = {size}" for code, size in SIZES.items())
+    (tmp_path / "study.toml").write_text(f"""
+        precision = {{ overall = 0.2 }}
+        [population]
+        data = "units.csv"
+        variable = "poor"
+        area = "area"
+        sample_size = {{ {sizes} }}
+        [model]
+        formula = "poor ~ x"
+        area = "area"
+        se = "poor_se"
+        variances = "smoothed"
+        sample_size = "sample_size"
+        """)
+    found = jaxsae.simulate(**read_study(tmp_path / "study.toml")[0])
+    expected = jaxsae.simulate(BY_AREA, fitted=on_drawn(BY_AREA.draw(), **SMOOTHED), replicates=256)
+    pd.testing.assert_frame_equal(found.areas, expected.areas, check_dtype=False)

@@ -18,7 +18,14 @@ if TYPE_CHECKING:
 
 Kinds = Mapping[str, tuple[type, ...]]
 _TEXT, _TEXTS, _NUMBER, _WHOLE, _TABLE = (str,), (str, list), (int, float), (int,), (dict,)
-_NAMES = {str: "text", list: "a list", int: "a whole number", float: "a number", dict: "a table"}
+_NAMES = {
+    str: "text",
+    list: "a list",
+    int: "a whole number",
+    float: "a number",
+    dict: "a table",
+    bool: "true or false",
+}
 _PLURALS: dict[tuple[type, ...], str] = {_TEXT: "text", _NUMBER: "numbers"}
 
 _FILE_KEYS: Kinds = {
@@ -41,8 +48,17 @@ _MODEL_KEYS: Kinds = {
     **dict.fromkeys(["rho_bounds", "sampling_correlation", "limits"], (list,)),
     **dict.fromkeys(["outcome_correlation", "time_step"], (*_NUMBER, str)),
 }
+_POPULATION_KEYS: Kinds = {
+    **_FILE_KEYS,
+    **dict.fromkeys(["data", "variable", "area", "cluster", "time", "outcome"], _TEXT),
+    "stratum": _TEXTS,
+    "sample_size": (int, str, dict),
+    "cluster_sample_size": _WHOLE,
+}
 _STUDY_KEYS: Kinds = {
-    **dict.fromkeys(["model", "fitted", "parameters", "contrast"], _TABLE),
+    "reduce_variance": (bool,),
+    "precision": (float, dict),
+    **dict.fromkeys(["model", "fitted", "population", "parameters", "contrast"], _TABLE),
     **dict.fromkeys(["effects", "methods", "mse", "intervals"], _TEXTS),
     **dict.fromkeys(["replicates", "bootstrap_replicates", "inner_replicates"], _WHOLE),
     **dict.fromkeys(["seed", "chunk_size"], _WHOLE),
@@ -52,7 +68,7 @@ _STUDY_KEYS: Kinds = {
 }
 _ENTRIES: Kinds = {
     **dict.fromkeys(["effects", "methods", "mse", "intervals", "limits"], _TEXT),
-    "variance_covariates": _TEXT,
+    **dict.fromkeys(["variance_covariates", "stratum"], _TEXT),
     **dict.fromkeys(["rho_bounds", "coefficients", "contrast", "parameters"], _NUMBER),
     "missing": (str, *_NUMBER),
 }
@@ -114,6 +130,34 @@ def _model(keys: Mapping[str, Any], table: Any) -> "Model":
         raise InputError(str(error).replace("with model=", "with type=")) from None
 
 
+def _population(keys: Mapping[str, Any]) -> Any:
+    from jaxsae._survey.population import Population
+
+    options = {key: value for key, value in keys.items() if key not in ("data", *_FILE_KEYS)}
+    sizes = keys["sample_size"]
+    units = Reader(**{key: keys[key] for key in _FILE_KEYS if key in keys}).read(
+        keys["data"],
+        area=keys["area"],
+        outcome=keys.get("outcome"),
+        times=[keys.get("time")],
+        names=[keys["variable"], sizes if isinstance(sizes, str) else None],
+    )
+    if isinstance(sizes, dict):  # TOML keys are always text
+        first = _listed(keys.get("stratum", keys["area"]))[0]
+        labels = {str(it): it for it in units[first].unique()} if first in units else {}
+        options["sample_size"] = {labels.get(key, key): it for key, it in sizes.items()}
+    return Population(units, **options)
+
+
+def _located(keys: dict[str, Any], path: Path) -> list[Path]:
+    """Make the paths among the keys relative to the study's file, and return their files."""
+    found = []
+    for key in keys.keys() & {"data", "covariates", "neighbours"}:
+        keys[key] = path.parent / user_path(keys[key])
+        found += with_parts(keys[key])
+    return found
+
+
 def _inherited(true: Mapping[str, Any], fitted: Mapping[str, Any]) -> dict[str, Any]:
     """The true model's keys, but for those that the fitted model's own keys rule out."""
     own = "covariance", "rho", "rho_bounds", "distribution", "df", *_RELATION_KEYS
@@ -149,18 +193,34 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
     path = user_path(path)
     study = _load(path)
     _check(study, _STUDY_KEYS, ["model"], str(path))
-    _check(study["model"], _MODEL_KEYS, ["data", "formula", "area"], f"[model] of {path}")
-    models = {"model": study["model"]}
+    needed = ["formula", "area"] if "population" in study else ["data", "formula", "area"]
+    _check(study["model"], _MODEL_KEYS, needed, f"[model] of {path}")
+    models, population, files = {"model": study["model"]}, None, []
+    if "population" in study:
+        keys = study.pop("population")
+        _check(
+            keys,
+            _POPULATION_KEYS,
+            ["data", "variable", "area", "sample_size"],
+            f"[population] of {path}",
+        )
+        if study.keys() & {"fitted", "from_fit"} or study["model"].keys() & {"data", *_FILE_KEYS}:
+            raise InputError(
+                "With [population], [model] is fitted to its samples. So it reads no file, and "
+                "there is no [fitted] or from_fit."
+            )
+        files += _located(keys, path)
+        models, population = {"fitted": study["model"]}, _population(keys)
+        study["model"] = population
     if "fitted" in study:
         _check(study["fitted"], _MODEL_KEYS, [], f"[fitted] of {path}")
         models["fitted"] = _inherited(study["model"], study["fitted"])
-    files = []
     for role, keys in models.items():
-        for key in keys.keys() & {"data", "covariates", "neighbours"}:
-            keys[key] = path.parent / user_path(keys[key])
-            files += with_parts(keys[key])
-        study[role] = _model(keys, table := _table(keys))
-        if role == "model" and "contrast" in study and "time" in keys:
+        files += _located(keys, path)
+        study[role] = _model(
+            keys, table := _table(keys) if population is None else population.draw()
+        )
+        if role == next(iter(models)) and "contrast" in study and "time" in keys:
             times = {str(it): it for it in table[keys["time"]]}  # TOML keys are always text
             study["contrast"] = {times.get(key, key): it for key, it in study["contrast"].items()}
     if "from_fit" in study:

@@ -49,7 +49,7 @@ class OwnFitted(Fitted):
         fit, loglik, values, bound = found if found[0].ok else _solve(True, procedure, spec.engine)
         if not np.isfinite(fit.theta).all():
             raise InputError(
-                f"The objective of {options.method!r} is constant, or it or its slopes are "
+                f"The objective of {options.method!r} is constant, or it or its slope is "
                 "not finite. The root or log of a variance of zero is a common cause."
             )
         if (broken := ~np.isfinite(fit.estimate)).any():
