@@ -57,4 +57,5 @@ from .core._effects.related_effects import Spatial as Spatial
 __version__: str
 from ._inference.own_methods import Method as Method
 from ._inference.own_methods import ModelAt as ModelAt
+from ._models.nested_error import NestedError as NestedError
 from ._survey.population import Population as Population

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from synthetic import areas, arrays, fay_herriot
 
 import jaxsae
-from jaxsae._analyses.run_options import report_failures
 from jaxsae._batch import Execution, Job, Replicate, run
+from jaxsae._results.run_options import report_failures
 
 
 @pytest.fixture(scope="module")

@@ -102,8 +102,12 @@ def test_the_bootstrap_of_a_predictor_counts_its_bias():
     [
         (halved, "Say what the function is"),
         (jaxsae.Method(predictor=halved, name="reml"), "built-in"),
+        (
+            jaxsae.Method(objective=lambda at: (at.direct - at.synthetic) ** 2),
+            "not depend on sigma2_v",
+        ),
         (jaxsae.Method(objective=lambda at: at.covariates), r"a number or an array.*\(30, 3\)"),
-        (jaxsae.Method(objective=lambda at: 1 if at.g1[0] else 0), "no `if`"),
+        (jaxsae.Method(objective=lambda at: 1 if at.g1[0] else 0), "not `if`"),
     ],
 )
 def test_a_faulty_method_is_explained(method, match):
@@ -180,3 +184,11 @@ def test_it_is_unbiased_for_a_contrast_with_correlated_errors():
     study = jaxsae.simulate(model, mse="design", replicates=4000, reduce_variance=True, **truth)
     bias = study.overall.set_index("figure").loc["relative_bias"]
     assert abs(bias["value"]) < 3.5 * bias["mc_se"] < 0.08
+
+
+@pytest.mark.slow
+def test_its_report_leaves_out_what_belongs_to_the_likelihood(obp, tmp_path):
+    jaxsae.report(obp, tmp_path / "fit.html")
+    assert "Likelihood of" not in (tmp_path / "fit.html").read_text("utf-8")
+    with pytest.raises(jaxsae.InputError, match="own predictor"):
+        obp.crv()

@@ -244,3 +244,30 @@ def test_errors_that_were_not_drawn_are_held_and_said_to_be():
         )
     fit = quietly(fay_herriot(BY_AREA.draw(replicate=1).assign(known=0.15), se="known").fit)
     assert_allclose(study.kept[0]["reml"]["estimate"][1], fit.estimates["estimate"], atol=1e-5)
+
+
+def test_an_edited_estimate_is_refused():
+    table = BY_AREA.draw()
+    table["poor"] /= 2
+    with pytest.raises(jaxsae.InputError, match="unchanged"):
+        jaxsae.simulate(BY_AREA, fitted=fay_herriot(table))
+
+
+@pytest.mark.slow
+def test_each_population_gives_the_model_its_own_sample_sizes():
+    both = {n: jaxsae.Population(UNITS, "poor", area="area", sample_size=n) for n in (5, 20)}
+    study = jaxsae.simulate(both, fitted=effective(both[5].draw()), replicates=2, keep=True)
+    expected = quietly(effective(both[20].draw()).fit).estimates["estimate"]
+    assert_allclose(study.kept[1]["reml"]["estimate"][0], expected, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_sample_that_misses_a_level_fails():
+    units = UNITS.assign(level=UNITS["area"] == "a00")
+    population = jaxsae.Population(units, "income", **ACROSS | {"sample_size": 20})
+    tables = [population.draw(replicate=it) for it in range(60)]
+    usable = next(it for it in tables if it["sample_size"][0])
+    model = jaxsae.FayHerriot("income ~ x + level", usable, area="area", se="income_se", **SMOOTHED)
+    study = quietly(jaxsae.simulate, population, fitted=model, replicates=60)
+    assert study.failures == sum(it["sample_size"][0] == 0 for it in tables) > 0
+    assert "would be refused" in study.notes[0]

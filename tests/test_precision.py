@@ -160,3 +160,12 @@ def test_a_checkpoint_grows_but_does_not_shrink(analysis, first, tmp_path):
     assert counts[0] == first
     with pytest.raises(jaxsae.InputError, match=f"holds {REPLICATES} replicates"):
         analysis(checkpoint=tmp_path, replicates=first)
+
+
+@pytest.mark.slow
+def test_controls_are_withheld_when_replicates_fail():
+    def inside_only(sample, key):
+        return sample.g1 * sample.g1 / sample.g1
+
+    options = {"parameters": {"sigma2_v": 0.2}, "mse": inside_only}
+    assert_agrees(fay_herriot(TABLE), "no control variates", **options)

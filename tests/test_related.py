@@ -31,9 +31,9 @@ from typer.testing import CliRunner
 
 import jaxsae
 from jaxsae._analyses.diagnostics import describe_rows
-from jaxsae._analyses.run_options import describe_model
 from jaxsae._cli import app
 from jaxsae._results import related_areas
+from jaxsae._results.run_options import describe_model
 from jaxsae.core._likelihood import terms_at
 from jaxsae.core._targets import CELLS
 

@@ -8,6 +8,7 @@ from studies import OPTIONS, study
 from synthetic import FORMULA, areas, fay_herriot
 from typer.testing import CliRunner
 
+import jaxsae
 from jaxsae._analyses.simulation.study import TABLES
 from jaxsae._cli import app, study_file
 from jaxsae._cli.study_file import read_study

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxsae._analyses.run_options import report_failures
+from jaxsae._analyses.unit_checks import unit_residuals, unit_tests
 from jaxsae._batch import Execution, Job, Replicate, Tally, compile_ahead, effort_of, retried, run
 from jaxsae._errors import InputError, JaxsaeWarning, warn
 from jaxsae._inference.refits import World
@@ -18,7 +18,9 @@ from jaxsae._results.figures import two_sided_p
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import FitOptions, Fitted
 from jaxsae._results.methods import fit_specification
+from jaxsae._results.run_options import report_failures
 from jaxsae._results.summary import Summary, summarise
+from jaxsae._results.unit_specification import UnitSpecification
 from jaxsae._tables import require_count, require_seed
 from jaxsae._tables.area_table import beside_keys
 from jaxsae._waiting import announced
@@ -51,6 +53,8 @@ class Diagnostics:
             sampled areas, `relative_bias`, `z` and `p_value`.
         failures: How many of the bootstrap's replicates failed. They are in no p-value.
         notes: The warnings that were issued.
+        units: For a `NestedError`, by sampled unit: its area, the regression's `fitted` value and
+            the standardised `residual`. None for another model, or without the microdata.
     """
 
     rows: pd.DataFrame = field(repr=False)
@@ -58,6 +62,7 @@ class Diagnostics:
     national: pd.DataFrame = field(repr=False)
     failures: int
     notes: tuple[str, ...] = field(repr=False)
+    units: pd.DataFrame | None = field(default=None, repr=False)
 
     def summary(self) -> Summary:
         """The tests and the range of each figure, as text or, in a notebook, HTML."""
@@ -267,4 +272,7 @@ def diagnose(
     tally = run(job, replicates, "Tests", Execution(progress=progress))
     (tests, notes), national = _tests(tally, features), _national(fitted, shares, variance)
     notes += _spatial_notes(fitted, tests)
-    return Diagnostics(rows.assign(cv_gain=gain), tests, national, tally.failures, notes)
+    units = None
+    if isinstance(fitted.spec, UnitSpecification) and fitted.spec.units is not None:
+        tests = pd.concat([tests, unit_tests(units := unit_residuals(fitted, "diagnose"))])
+    return Diagnostics(rows.assign(cv_gain=gain), tests, national, tally.failures, notes, units)

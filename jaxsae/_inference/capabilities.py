@@ -17,6 +17,12 @@ class Capability(Enum):
     ADDITIVE = (
         "direct estimates that are the true values plus an error, and behind a link they are not"
     )
+    AREA_LEVEL = (
+        "a direct estimate with its variance for each row, and this model has units instead"
+    )
+    UNITS = "a NestedError, which models the units"
+    ONE_RATIO = "a NestedError without region="
+    POSTERIOR = "a predictor that is a posterior mean, which the one with weights= is not"
     NOISY_COVARIATES = "covariates with known errors"
     KNOWN_RHO = (
         "a Rao-Yu model of independent areas and one outcome with rho= fixed, as moments estimate "

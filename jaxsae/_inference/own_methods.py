@@ -134,10 +134,10 @@ OBSERVED_BEST = Method(objective=_observed_error, name="obp")
 def _called(role: str, function: Function, at: ModelAt, *more_shapes: tuple[()]) -> Array:
     try:
         values = jnp.asarray(function(at), float)
-    except (AttributeError, KeyError, TypeError) as error:  # JAX's errors of tracing among them
+    except (AttributeError, LookupError, TypeError, ValueError) as error:  # JAX's among them
         raise InputError(
             f"The {role} failed with {type(error).__name__}: {str(error).partition(chr(10))[0]} It "
-            "gets a jaxsae.ModelAt, and must use jax.numpy and no `if` on its values."
+            "gets a jaxsae.ModelAt, and must use jax.numpy: `where`, not `if` or a mask."
         ) from error
     if values.shape not in (at.observed.shape, *more_shapes):
         raise InputError(

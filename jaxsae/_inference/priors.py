@@ -6,7 +6,7 @@ The coefficients always have a flat prior, so the restricted likelihood is the m
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +15,10 @@ from jax import Array
 
 from jaxsae._errors import InputError
 from jaxsae.core._effects.effects import Effects, kinds_of, layout
-from jaxsae.core._effects.kinds import Bounded, Freedom, Kind, NonNegative
+from jaxsae.core._effects.kinds import Bounded, Freedom, Kind, NonNegative, Residual
 from jaxsae.core._effects.outcome_kinds import CorrelationMatrix, CovarianceMatrix
 from jaxsae.core._engines.engine import Engine
+from jaxsae.core._engines.unit_level import UnitLevel
 from jaxsae.core._linalg import diagonal, invert, outer
 
 
@@ -136,6 +137,8 @@ def _default(kind: Kind, x: Array, unit: Array, prior: Prior) -> tuple[Array, Ar
         matrix, log_density, _ = _uniform_correlation(x, kind.outcomes)
         return kind.entries_of(matrix), log_density
     log_scale = jnp.zeros_like(x) if prior.scale is None else jnp.log(prior.scale**2 / unit)
+    if isinstance(kind, Residual) and prior.flat:  # so that it is the ratio that is flat
+        return unit * jnp.exp(x), -x.sum()
     if isinstance(kind, NonNegative):
         return unit * jnp.exp(x), x.sum() if prior.flat else _half_t(x, log_scale, 1)
     assert isinstance(kind, CovarianceMatrix)
@@ -168,6 +171,8 @@ def prior_units(engine: Engine) -> Array:
 def constrain(prior: Prior, engine: Engine, x: Array) -> tuple[Array, Array]:
     """Theta at x, and the log prior density of x up to a constant."""
     units = prior_units(engine)
+    if len(x) < len(units):  # the log of a ratio of two variances, whose scale is integrated out
+        return cast(UnitLevel, engine).at_ratio(jnp.exp(x) * units[0] / units[1]), x.sum()
     parts = [
         _overridden(kind, x[place], units[place], prior.overrides[name])
         if name in prior.overrides

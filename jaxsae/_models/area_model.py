@@ -51,7 +51,7 @@ class _OwnSpec(Specification):
             f"{name}={it}" for name, it in self.structure["effects"].parameters.items()
         )
 
-    def saved_structure(self, theta: np.ndarray) -> dict[str, Any]:
+    def saved_structure(self, theta: np.ndarray, *, microdata: bool = False) -> dict[str, Any]:
         """A function cannot be stored, so its values stand in, to know it by."""
         thetas = np.stack([theta, self._trial_values()[0]])
         return {

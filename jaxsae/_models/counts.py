@@ -83,7 +83,7 @@ class _GeneralisedSpec(_LinkedSpec):
             raise InputError("likelihood= is not the function that this model was fitted with.")
         super().set_up(sizes, population)
 
-    def saved_structure(self, theta: np.ndarray) -> dict[str, Any]:
+    def saved_structure(self, theta: np.ndarray, *, microdata: bool = False) -> dict[str, Any]:
         return {name: it for name, it in self.structure.items() if name != "likelihood"}
 
 

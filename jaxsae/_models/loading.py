@@ -13,6 +13,7 @@ from jaxsae._models.counts import Binomial, GeneralisedModel, Likelihood, Poisso
 from jaxsae._models.fay_herriot import FayHerriot, Pooled
 from jaxsae._models.model import Model, kind_of, spec_of
 from jaxsae._models.multivariate import MultivariateFayHerriot
+from jaxsae._models.nested_error import NestedError
 from jaxsae._models.temporal import Dynamic, RaoYu, Superordinate
 from jaxsae._models.ybarra_lohr import YbarraLohr
 from jaxsae._results.fits import Fit, face_of
@@ -32,6 +33,7 @@ _MODELS = (
     FayHerriot,
     GeneralisedModel,
     MultivariateFayHerriot,
+    NestedError,
     Poisson,
     Pooled,
     RaoYu,

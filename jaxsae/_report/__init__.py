@@ -11,7 +11,7 @@ from jaxsae import __version__
 from jaxsae._analyses.uncertainty.bootstrap import Bootstrap
 from jaxsae._atomic import replacing
 from jaxsae._errors import InputError
-from jaxsae._report.contents import contents_of
+from jaxsae._report.contents import contents_of, with_indicators
 from jaxsae._report.maps import with_maps
 from jaxsae._waiting import announced
 
@@ -36,6 +36,7 @@ def report(
     path: str | os.PathLike[str],
     *,
     bootstrap: Bootstrap | None = None,
+    indicators: Any = None,
     map: Any = None,  # noqa: A002
     map_key: str | None = None,
 ) -> None:
@@ -47,6 +48,7 @@ def report(
         result: A fit, or the result of `discontinuity`, `select` or `simulate`.
         path: Where to write it.
         bootstrap: The result of `bootstrap` for this fit, to report with it.
+        indicators: The table of `fit.indicators`, likewise.
         map: The areas' shapes, as `plots.map` takes them, to add maps.
         map_key: Their property of area codes. By default it is the one named as the area column,
             or else the one that matches the areas.
@@ -56,8 +58,10 @@ def report(
     if map is None and map_key is not None:
         raise InputError("map_key= names a property of the shapes, so it needs map= too.")
     contents = contents_of(result, bootstrap)
+    if indicators is not None:
+        contents = with_indicators(contents, result, indicators)
     if map is not None:
-        contents = with_maps(contents, result, map, map_key)
+        contents = with_maps(contents, result, map, map_key, indicators)
     page = _template().render(page=contents, versions=_versions())
     with replacing(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")

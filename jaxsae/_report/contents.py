@@ -65,7 +65,7 @@ def _series_pictures(fit: Fit) -> Iterator[Picture]:
 
 def _parameter_pictures(fit: Fit) -> Iterator[Picture]:
     fitted = fitted_of(fit, "report")
-    has_profile = Capability.LIKELIHOOD in fitted.spec.capabilities
+    has_profile = Capability.LIKELIHOOD in fitted.spec.capabilities and not fitted.is_own
     if isinstance(fit, NutsFit):
         for name in sampled_parameters(fitted.spec):
             yield picture(f"Posterior of {name}", plots.variance, fit, name)
@@ -77,14 +77,18 @@ def _parameter_pictures(fit: Fit) -> Iterator[Picture]:
 
 
 def _model_checks(fit: Fit) -> Iterator[Section]:
-    plain = Capability.ONE_VARIANCE in fitted_of(fit, "report").spec.capabilities
-    kinds = ["residuals"] if plain else ["residuals", "effects"]
+    held = fitted_of(fit, "report").spec.capabilities
+    kinds = [
+        "residuals",
+        *["effects"] * held.isdisjoint({Capability.ONE_VARIANCE, Capability.ONE_RATIO}),
+    ]
+    kinds += ["units"] * (Capability.UNITS in held)
     pictures = [picture(f"QQ plot of the {of}", plots.qq, fit, of=of) for of in kinds]
     if fitted_of(fit, "report").table.smoothed:
         pictures.append(picture("Given and smoothed standard errors", plots.smoothing, fit))
     tables = _tables({"Outliers": fit.outliers})
     yield Section("Model checks", tables, [*_parameter_pictures(fit), *pictures])
-    if isinstance(fit, BayesFit):
+    if isinstance(fit, BayesFit) and Capability.AREA_LEVEL in held:
         yield _predictive_checks(fit)
 
 
@@ -191,8 +195,11 @@ def _of_study(study: Study) -> Page:
         picture("Bias of the estimators of MSE", plots.bias, study),
         picture("Coverage of the intervals", plots.coverage, study),
         picture("Bias of the estimates", plots.bias, study, of="estimates"),
-        picture("Bias of the variance parameters", plots.bias, study, of="parameters"),
     ]
+    if study.parameters["truth"].notna().any():
+        pictures.append(
+            picture("Bias of the variance parameters", plots.bias, study, of="parameters")
+        )
     by_row = {"Estimates": study.areas, "Estimators of MSE": study.mse}
     sections = [
         Section("Results", _overview(summary), pictures),
@@ -227,6 +234,24 @@ def _belongs(bootstrap: Any, fit: Any) -> bool:
     # Different fits share their parameters when those lie on a bound.
     same_rows = bootstrap.estimates["estimate"].equals(fit.estimates["estimate"])
     return same_rows or _is_of_a_contrast(bootstrap)
+
+
+def with_indicators(page: Page, fit: Any, indicators: Any) -> Page:
+    """A section for each, after that of the estimates."""
+    is_table = isinstance(indicators, pd.DataFrame) and {"indicator", "direct_se", "se"} <= set(
+        indicators
+    )
+    if not (isinstance(fit, Fit) and is_table):
+        raise InputError("indicators= must be the table of fit.indicators, beside that fit.")
+    added = [
+        Section(
+            f"Indicator: {name}",
+            [table("Every row", rows)],
+            _row_pictures(rows) if rows["se"].notna().any() else (),
+        )
+        for name, rows in indicators.groupby("indicator", sort=False)
+    ]
+    return page._replace(sections=[*page.sections[:2], *added, *page.sections[2:]])
 
 
 def contents_of(result: Any, bootstrap: Bootstrap | None) -> Page:

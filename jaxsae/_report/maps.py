@@ -25,7 +25,7 @@ def place_for_report(shapes: Shapes, key: str | None, areas: pd.Series, area: An
     return placed._replace(notes=[it.replace(" key=", " map_key=") for it in placed.notes])
 
 
-def with_maps(page: Page, result: Any, given: Any, key: str | None) -> Page:
+def with_maps(page: Page, result: Any, given: Any, key: str | None, indicators: Any = None) -> Page:
     """A section of maps, after that of the estimates."""
     if not hasattr(result, "estimates"):
         raise InputError(f"map= needs estimates by area, which a {type(result).__name__} lacks.")
@@ -36,6 +36,9 @@ def with_maps(page: Page, result: Any, given: Any, key: str | None) -> Page:
     sheet = lay_out_sheet(shapes, placed.area_of_feature >= 0)
     outcomes = [None] if rows.outcome is None else rows.table[rows.outcome].unique()
     pictures = [it for outcome in outcomes for it in _pictures(result, sheet, placed, outcome)]
+    if indicators is not None and indicators.columns[0] == rows.area:
+        for name in indicators["indicator"].unique():
+            pictures += _pictures(indicators, sheet, placed, name)
     sections = list(page.sections)
     after = [it.heading in ("Estimates", "Discontinuities") for it in sections].index(True) + 1
     sections.insert(after, Section("Maps", pictures=pictures))

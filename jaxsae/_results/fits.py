@@ -1,7 +1,7 @@
 """What `model.fit()` returns: tables and methods over a `Fitted`, made when they are asked for."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -16,15 +16,21 @@ from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._results import criteria, predictive
 from jaxsae._results.criteria import Criterion
 from jaxsae._results.fitted import Fitted
+from jaxsae._results.indicator_options import predictor_of
+from jaxsae._results.indicator_tables import indicator_table
 from jaxsae._results.nuts_fit import NutsFitted
 from jaxsae._results.point_fit import LikelihoodFitted
 from jaxsae._results.posterior_fit import PosteriorFitted
+from jaxsae._results.run_options import Folder, execution_of
 from jaxsae._results.sampling_models import sampling_model
 from jaxsae._results.summary import Summary, as_html, parts_of, spread_of, summarise
-from jaxsae._tables import name_rows
+from jaxsae._results.unit_specification import units_of
+from jaxsae._tables import name_rows, require_choice, require_count, require_seed
+from jaxsae._waiting import announced
 from jaxsae.core._compile import compiled
 from jaxsae.core._engines.engine import Engine
 
+Indicator = Callable[[jax.Array, jax.Array], jax.Array]
 _PARETO_LIMIT = 0.7
 
 _conditional_aic = compiled(static=0, once=True)(conditional_aic)
@@ -108,6 +114,57 @@ class Fit:
         subject = self._fitted.subject({} if weights is None else weights)
         return subject.frame(self._fitted.published(subject.target))
 
+    @announced("Predicting the indicators")
+    def indicators(
+        self,
+        indicators: str | Indicator | Sequence[str | Indicator] | Mapping[str, str | Indicator],
+        *,
+        poverty_line: float | None = None,
+        relative_line: float | None = None,
+        by: str | Sequence[str] | None = None,
+        draws: int = 50,
+        replicates: int = 200,
+        bootstrap: str = "parametric",
+        seed: int = 0,
+        chunk_size: int | None = None,
+        client: Any = None,
+        checkpoint: Folder = None,
+        progress: bool | None = None,
+    ) -> pd.DataFrame:
+        """Poverty and inequality by area, from a `NestedError` with a census.
+
+        Each estimate is the indicator's mean given the fit and the sample (Molina and Rao, 2010).
+
+        Args:
+            indicators: Any of "poverty_rate", "poverty_gap", "poverty_severity", "mean", "median",
+                "quantile_10" or another percentage, "quantiles" for five of them, "gini" and
+                "quintile_share"; and your own JAX functions of one area's (values, weights).
+            poverty_line: In the unit of the response.
+            relative_line: In its place, a share of the national median, such as 0.6.
+            by: For totals of the mean and the poverty measures: a column of the census that names
+                regions, or [] for the nation.
+            draws: How many populations are drawn for an indicator without a closed form.
+            replicates: How many the bootstrap takes. With 0 the errors are left empty.
+            bootstrap: "parametric"; or "residual", to draw from the fit's effects and errors.
+            seed: The seed of the random numbers.
+            chunk_size: As for `bootstrap`.
+            client: As for `bootstrap`.
+            checkpoint: As for `bootstrap`.
+            progress: As for `bootstrap`.
+
+        Returns:
+            A table like `estimates`, with a row for each area and `indicator`; and `mc_se`, the
+            Monte Carlo standard error of `mse`.
+        """
+        spec = units_of(self._fitted.spec, "fit.indicators")
+        predictor = predictor_of(spec, indicators, poverty_line, relative_line, draws)
+        require_choice("bootstrap", bootstrap, ("parametric", "residual"))
+        counts = require_count("replicates", replicates, 0), require_seed(seed)
+        how = execution_of(chunk_size, client, progress), checkpoint
+        return indicator_table(
+            self._fitted, predictor, by, *counts, *how, from_residuals=bootstrap == "residual"
+        )
+
     @cached_property
     def caic(self) -> Criterion:
         """The conditional AIC of Vaida and Blanchard (2005), at the estimated variance parameters.
@@ -115,9 +172,11 @@ class Fit:
         Its `effective_parameters` is the trace of the hat matrix.
         """
         self._fitted.require_plug_in("cAIC")
+        self._fitted.require_best("cAIC")
         value, freedom = _conditional_aic(self._fitted.engine, self._fitted.theta)
-        constant = sampling_model(self._fitted.spec).log_determinants().sum()
-        return criteria.criterion(constant + value, float(freedom))
+        if Capability.AREA_LEVEL in (spec := self._fitted.spec).capabilities:
+            value = value + sampling_model(spec).log_determinants().sum()
+        return criteria.criterion(float(value), float(freedom))
 
     def crv(self, *, exact: bool = True) -> float:
         """The mean squared error of predicting each area's direct estimate from the other areas.
@@ -129,6 +188,8 @@ class Fit:
         """
         fitted = self._fitted
         fitted.require_plug_in("Cross-validation")
+        fitted.require_best("Cross-validation")
+        fitted.spec.require(Capability.AREA_LEVEL, "Cross-validation")
         fitted.spec.require(Capability.ONE_ESTIMATE, "Cross-validation")
         start = fitted.refit._replace(estimate=None)
         value = float(_crv(bool(exact), fitted.procedure, fitted.spec.scalar_engine, start))
@@ -139,17 +200,25 @@ class Fit:
             )
         return value
 
-    def save(self, path: str | os.PathLike[str], *, columns: str | Sequence[str] = ()) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        columns: str | Sequence[str] = (),
+        microdata: bool = False,
+    ) -> None:
         """Write the fit to one file, which `jaxsae.load` reads. It holds no code and no pickle.
 
         Args:
             path: Such as "fit.jaxsae". An older file is replaced only by a complete one.
             columns: Columns of the model's table to keep beside those that the model used, such
                 as the weights and regions of later totals.
+            microdata: For a `NestedError`, keep the units of the sample and the census too, which
+                `indicators` needs. Otherwise the file holds only sums by area.
         """
         from jaxsae._results.saving import save
 
-        save(self._fitted, path, columns)
+        save(self._fitted, path, columns, microdata=microdata)
 
     def summary(self) -> Summary:
         """The model, its parameters and the gain in precision, as text or, in a notebook, HTML."""
@@ -217,21 +286,21 @@ class BayesFit(Fit):
         except ImportError:
             raise ImportError("to_arviz needs arviz-base: pip install arviz-base") from None
         fitted, table = self._fitted, self._fitted.table
-        model = sampling_model(fitted.spec)
-        log_densities = model.pointwise(fitted.mean_draws)
-        rows = np.flatnonzero(table.rows(model.counted) == 1)
-        order = table.rows(model.counted.cumsum().reshape(model.counted.shape) - 1)[rows]
-        shape = *fitted.theta_draws.shape[:2], -1
-        groups = {
-            "posterior": self.draws,
-            "log_likelihood": {"direct": log_densities[:, order.astype(int)].reshape(shape)},
-            "sample_stats": fitted.sample_stats,
+        groups: dict[str, Any] = {"posterior": self.draws, "sample_stats": fitted.sample_stats}
+        labels: dict[str, Any] = {
+            "parameter": list(self.variance_parameters.index),
+            "term": table.terms,
         }
-        labels = {"parameter": list(self.variance_parameters.index), "term": table.terms}
+        if Capability.AREA_LEVEL in fitted.spec.capabilities:
+            model = sampling_model(fitted.spec)
+            labels["observed_row"] = rows = np.flatnonzero(table.rows(model.counted) == 1)
+            order = table.rows(model.counted.cumsum().reshape(model.counted.shape) - 1)[rows]
+            logs = model.pointwise(fitted.mean_draws)[:, order.astype(int)]
+            groups["log_likelihood"] = {"direct": logs.reshape(*fitted.theta_draws.shape[:2], -1)}
         axes = {"variance_parameters": "parameter", "coefficients": "term", "estimates": "row"}
         return from_dict(
             {name: group for name, group in groups.items() if group},
-            coords=labels | {"observed_row": rows},
+            coords=labels,
             dims={name: [axis] for name, axis in (axes | {"direct": "observed_row"}).items()},
         )
 

@@ -11,11 +11,11 @@ from jaxsae._batch import Effort
 from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.mixture import Support
-from jaxsae._inference.own_methods import Method
+from jaxsae._inference.own_methods import Method, OwnProcedure
 from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._inference.refits import Sample, World, world_of
 from jaxsae._results.figures import Figures
-from jaxsae._results.original_scale import Rates, Scale, transformed_scale
+from jaxsae._results.original_scale import Rates, Scale
 from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable, Subject, read_subject
 from jaxsae._tables.transforms import Transform
@@ -114,12 +114,12 @@ class Fitted:
 
     @cached_property
     def scale(self) -> Scale:
-        cells, transform = self.state.cells, self.table.transform
+        cells = self.state.cells
         if Capability.ADDITIVE not in self.spec.capabilities:
             return Rates(cells["estimate"], cells["mse"], 1.0, self.limits[1], self.options.level)
-        if transform is None:
+        if not self.spec.is_transformed:
             return Scale(cells["estimate"], cells["mse"], 1.0)
-        return transformed_scale(transform, cells, **self.state.original, level=self.options.level)
+        return self.spec.transformed_scale(cells, self.state.original, self.options.level)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -180,6 +180,17 @@ class Fitted:
         world = world_at(self.engine, procedure, self.refit, target)
         hint = self.spec.completed(world.sample.hint, self.engine)
         return world._replace(sample=replace(world.sample, hint=hint))
+
+    @property
+    def is_own(self) -> bool:
+        """Whether a researcher's method, or "obp", stands in for the model's own predictor."""
+        return isinstance(self.procedure, OwnProcedure)
+
+    def require_best(self, what: str) -> None:
+        if self.is_own:
+            raise InputError(
+                f"{what} needs the model's own predictor, not {self.options.method!r}."
+            )
 
     def require_plug_in(self, what: str) -> None:
         if not np.isfinite(self.state.parameters["estimate"]).all():

@@ -25,6 +25,7 @@ from jaxsae._results.own_fit import OwnFitted
 from jaxsae._results.point_fit import JackknifeFitted, LikelihoodFitted
 from jaxsae._results.posterior_fit import PosteriorFitted
 from jaxsae._results.quadrature_fit import QuadratureFitted
+from jaxsae._results.ratio_fit import RatioFitted
 from jaxsae._results.specification import Specification
 from jaxsae._tables.exact import describe_exact
 from jaxsae._tables.messages import (
@@ -40,7 +41,7 @@ from jaxsae.core._search.rao_yu_moments import RaoYuMoments, spare_estimates
 
 def _eblup(spec: Specification, options: FitOptions) -> Procedure:
     plain = Capability.ONE_VARIANCE in spec.capabilities
-    if options.information is not None:
+    if options.information is not None and spec.law is not None:
         spec.require(Capability.NORMAL, "information=")
     estimator = choose_estimator(options.method, options.information, fay_herriot=plain)
     if spec.spare < estimator.spare:
@@ -66,18 +67,26 @@ def _rao_yu_moments(spec: Specification, options: FitOptions) -> Procedure:
 
 
 def _prior(spec: Specification, options: FitOptions) -> Prior:
-    flat = Capability.ONE_VARIANCE in spec.capabilities
+    flat = bool({Capability.ONE_VARIANCE, Capability.ONE_RATIO} & spec.capabilities)
     scale = options.prior_scale or spec.prior_scale
     prior = make_prior(spec.effects, scale, options.priors, flat=flat)
     if prior.flat and not prior.overrides and spec.spare <= 2:
-        coefficients = len(spec.table.terms)
+        coefficients = spec.sampled_rows - spec.spare
         raise InputError(
             f"With a flat prior on sigma2_v the posterior is improper: {coefficients} "
             f"coefficient(s) need more than {coefficients + 2} sampled areas, and there are "
-            f"{spec.observations}. Use fewer covariates, or a proper prior through prior_scale= or "
+            f"{spec.sampled_rows}. Use fewer covariates, or a proper prior through prior_scale= or "
             "priors=."
         )
     return prior
+
+
+def _of_the_ratio(spec: Specification, options: FitOptions) -> Procedure:
+    if options.prior_scale or options.priors:
+        raise InputError(
+            'For a NestedError, "hb" has a fixed prior. Use method="nuts" for another.'
+        )
+    return HierarchicalBayes(_prior(spec, options))
 
 
 class _Row(NamedTuple):
@@ -114,10 +123,13 @@ _METHODS = (
     _Row("prasad_rao", _FAY_HERRIOT, LikelihoodFitted, _eblup),
     _Row("adjusted_reml", _FAY_HERRIOT, LikelihoodFitted, _eblup),
     _Row("hb", _ONE, QuadratureFitted, lambda *given: HierarchicalBayes(_prior(*given))),
-    _Row("nuts", _ANY, NutsFitted, lambda *given: ShortChain(_prior(*given))),
+    _Row("hb", (Capability.ONE_RATIO, Capability.POSTERIOR), RatioFitted, _of_the_ratio),
+    _Row(
+        "nuts", (*_ANY, Capability.POSTERIOR), NutsFitted, lambda *given: ShortChain(_prior(*given))
+    ),
     _own(OBSERVED_BEST),
 )
-BAYESIAN_METHODS = tuple(it.name for it in _METHODS if it.is_bayesian)
+BAYESIAN_METHODS = tuple({it.name: it for it in _METHODS if it.is_bayesian})
 
 
 def methods_of(spec: Specification) -> dict[str, _Row]:
@@ -218,16 +230,16 @@ def fit_specification(
     spec = as_fitted_by(spec, procedure)
     state = method.fitted.solve(spec, options, procedure, progress)
     fitted = method.fitted(spec, options, procedure, state)
-    if table.transform is not None:
-        state = state._replace(original=fitted.original_moments(table.transform))
+    if spec.is_transformed:
+        state = state._replace(original=spec.original_figures(fitted))
     wide = safeguards.find_wide(table.as_given, (state.original or state.cells)["mse"])
     notes = [*state.notes, *spec.extrapolation_notes(wide)]
     if table.smoothed is not None:
         notes += safeguards.range_notes(table, state.cells["estimate"])
-    elif Capability.ADDITIVE in spec.capabilities:  # whose sampling variances are taken as given
-        notes += safeguards.pull_notes(table) + safeguards.collapse_notes(table, state.cells["mse"])
-    else:
+    elif Capability.ADDITIVE not in spec.capabilities:
         notes += safeguards.spread_notes(state.parameters["estimate"][0])
+    elif Capability.AREA_LEVEL in spec.capabilities:  # whose sampling variances are taken as given
+        notes += safeguards.pull_notes(table) + safeguards.collapse_notes(table, state.cells["mse"])
     wide &= ~np.isinf(state.cells["mse"])  # the method has said why
     outliers, remarks = find_outliers(spec, state)
     notes += safeguards.width_notes(table, wide) + remarks
@@ -238,5 +250,5 @@ def fit_specification(
     if table.exact.any() and table.smoothed is None:  # the model has already warned of these
         rows = table.rows(table.exact) == 1, table.rows(table.as_given.direct), table.keys
         notes.append(describe_exact(*rows))
-    notes += spec.related.notes if spec.related else ()  # and of these
+    notes += *spec.notes, *(spec.related.notes if spec.related else ())  # and of these
     return replace(fitted, state=state._replace(notes=tuple(notes)))

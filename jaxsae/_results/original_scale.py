@@ -1,7 +1,7 @@
 """From results on the scale of the model to the scale on which the data were given."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class Rates(Scale):
 
 @dataclass(frozen=True)
 class _Transformed(Scale):
-    transform: Transform
+    transform: "Transform | _AroundEstimates"
     centre: np.ndarray
     level: float
 
@@ -89,7 +89,7 @@ class _Transformed(Scale):
         if target.weights is None:
             return self.inverse(end)
         weights, shift = target.weights, target.of(self.estimate - self.slopes * self.centre)
-        ends = self.inverse(np.array([-np.inf, np.inf]))
+        ends = self.transform.limits
         xp = namespace_of(end, weights)
         extremes = xp.stack([xp.where(weights == 0, 0, it) * weights for it in ends])
         extremes = extremes.reshape(2, -1, *weights.shape[-2:])
@@ -107,8 +107,34 @@ class _Transformed(Scale):
         return published
 
 
+class _AroundEstimates(NamedTuple):
+    """In place of a transform, for means over units: log-normal errors of the published size."""
+
+    shift: Any
+    estimate: Any
+    centre: Any  # on the model's scale, with the next
+    errors: Any
+    spread: Any  # of the log
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        return -self.shift, np.inf
+
+    def inverse(self, values: Any) -> Any:
+        logs = self.spread * ((values - self.centre) / self.errors - self.spread / 2)
+        return (self.estimate + self.shift) * namespace_of(logs).exp(logs) - self.shift
+
+
+def skewed_scale(shift: Any, columns: Figures, original: Figures, level: float = 0.95) -> Scale:
+    xp, estimate, mse = namespace_of(original["mse"]), original["estimate"], original["mse"]
+    errors = xp.where(columns["mse"] > 0, xp.sqrt(columns["mse"]), np.inf)
+    spread = xp.sqrt(xp.log1p(mse / (estimate + shift) ** 2))
+    around = _AroundEstimates(shift, estimate, columns["estimate"], errors, spread)
+    return transformed_scale(around, columns, estimate, mse, level)
+
+
 def transformed_scale(
-    transform: Transform,
+    transform: Transform | _AroundEstimates,
     columns: Figures,
     estimate: np.ndarray,
     mse: np.ndarray,

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from jaxsae._inference.capabilities import Capability
-from jaxsae._inference.own_methods import OwnProcedure
 from jaxsae._results.figures import Figures, critical_value
 from jaxsae._results.fitted import Fitted, State
 from jaxsae._results.specification import Specification
@@ -46,7 +45,7 @@ def find_outliers(spec: Specification, state: State) -> tuple[Figures, list[str]
 
 def quiet_notes(fitted: Fitted) -> list[str]:
     """A normal model's are not warned of, which would stop programs that make warnings errors."""
-    is_plain = fitted.spec.law is None and not isinstance(fitted.procedure, OwnProcedure)
+    is_plain = fitted.spec.law is None and not fitted.is_own
     return tail_notes(fitted.spec, fitted.state) if is_plain else []
 
 

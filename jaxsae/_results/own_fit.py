@@ -11,6 +11,7 @@ from jaxsae._inference.bootstrap_draw import BootstrapDraw
 from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._results.figures import Figures, estimate_columns, normal_interval
 from jaxsae._results.fitted import FitOptions, Fitted, State, world_at
+from jaxsae._results.nuts_fit import sampled_parameters
 from jaxsae._results.specification import Specification
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects.effects import reported
@@ -59,6 +60,14 @@ class OwnFitted(Fitted):
             )
         spec.require_valid(fit.theta)
         mse, tally = _bootstrapped(spec, options, procedure, fit, CELLS)
+        idle = (tally.mean_square("shift") <= (1e-9 * values) ** 2) & (
+            tally.mean("on_boundary") == 0
+        )
+        if len(names := spec.parameter_labels[idle].intersection(sampled_parameters(spec))):
+            raise InputError(
+                f"The objective of {options.method!r} does not depend on {', '.join(names)}, so "
+                "nothing estimates it. Add a term that does, such as -at.restricted_loglik."
+            )
         notes = ["The fit did not converge. Do not rely on its results."] * (not fit.ok)
         if bound.any():
             notes.append(
@@ -66,8 +75,8 @@ class OwnFitted(Fitted):
             )
         if tally.failures:
             notes.append(
-                f"{tally.failures:,} of the {tally.count:,} bootstrap refits behind the MSE failed, "
-                "and are in no average."
+                f"{tally.failures:,} of the {tally.count:,} bootstrap refits behind the MSE "
+                "failed, and are in no average."
             )
         se = tally.deviation("coefficients")
         return State(

@@ -40,7 +40,9 @@ def _spline(x: np.ndarray, y: np.ndarray, at: np.ndarray) -> np.ndarray:
     return y[k] + widths[k] * (slopes[k] * t - widths[k] * bend)
 
 
-def _quantiles(spec: Specification, prior: Prior, nodes: Figures, shares: np.ndarray) -> np.ndarray:
+def quantiles_of(
+    spec: Specification, prior: Prior, nodes: Figures, shares: np.ndarray
+) -> np.ndarray:
     """Of sigma2_v, by Simpson's rule on a spline through the log density at the nodes."""
     x, below = nodes["x"], float(nodes["weights"][0])
     log_density = np.maximum(nodes["log_density"] - nodes["log_density"].max(), -10 * PRECISE.depth)
@@ -58,12 +60,12 @@ class QuadratureFitted(PosteriorFitted):
     def solve(
         cls, spec: Specification, options: FitOptions, procedure: Any, progress: bool | None
     ) -> State:
-        rule = Rule(64, PRECISE.depth) if spec.observations > _MANY_AREAS else PRECISE
+        rule = Rule(64, PRECISE.depth) if spec.sampled_rows > _MANY_AREAS else PRECISE
         rule = rule if spec.law is None else _APPROXIMATE
         blank = spec.engine_ahead()
         summaries_ahead(blank, _integrate.ahead(rule, procedure.prior, blank).support)
         found = _integrate(rule, procedure.prior, spec.engine)
-        moments, (thetas, weights) = int(found.finite_moments), found.support
+        moments, weights = int(found.finite_moments), found.support.weights
         if moments < 0 or not np.isfinite(weights).all():
             raise InputError(
                 "The posterior of sigma2_v is improper, or lies absurdly far from the scale of the "
@@ -74,7 +76,7 @@ class QuadratureFitted(PosteriorFitted):
                 "With so few areas that have cases, sigma2_v has no posterior mean. Use fewer "
                 "covariates, or give it a prior with a light tail through priors=."
             )
-        if moments == 0 and spec.table.transform is not None:
+        if moments == 0 and spec.is_transformed:
             raise InputError(
                 "With so few areas, transform= needs a proper prior: give prior_scale=."
             )
@@ -83,15 +85,8 @@ class QuadratureFitted(PosteriorFitted):
             "x": np.asarray(found.x),
             "log_density": np.asarray(found.log_density),
         }
-        tails = np.array([1 - options.level, 1 + options.level]) / 2
-        lower, upper = _quantiles(spec, procedure.prior, nodes, tails)
-        mean = state.theta[:1]
-        parameters = {
-            "estimate": np.where(moments > 0, mean, np.inf),
-            "se": np.where(moments > 1, np.sqrt(weights @ (thetas - mean) ** 2), np.inf),
-            "lower": lower,
-            "upper": upper,
-        }
+        state = state._replace(details=nodes)
+        parameters = cls.summarise_parameters(spec, state, procedure.prior, options.level, moments)
         notes = []
         if not found.resolved:
             notes.append("The quadrature did not resolve the posterior. Do not rely on it.")
@@ -102,16 +97,28 @@ class QuadratureFitted(PosteriorFitted):
                 "sound. A proper prior through prior_scale= would cure it."
             )
         converged = bool(found.resolved)
-        return state._replace(
-            converged=converged, parameters=parameters, details=nodes, notes=tuple(notes)
-        )
+        return state._replace(converged=converged, parameters=parameters, notes=tuple(notes))
+
+    @classmethod
+    def summarise_parameters(
+        cls, spec: Specification, state: State, prior: Any, level: float, moments: int
+    ) -> Any:
+        nodes, mean = state.details, state.theta[:1]
+        lower, upper = quantiles_of(spec, prior, nodes, np.array([1 - level, 1 + level]) / 2)
+        se = np.sqrt(nodes["weights"] @ (nodes["thetas"] - mean) ** 2)
+        return {
+            "estimate": np.where(moments > 0, mean, np.inf),
+            "se": np.where(moments > 1, se, np.inf),
+            "lower": lower,
+            "upper": upper,
+        }
 
     @cached_property
     def theta_draws(self) -> np.ndarray:
         shape = self.options.chains, self.options.draws
         uniform = np.random.default_rng([self.options.seed, 1]).random(shape).ravel()
-        return _quantiles(self.spec, self.procedure.prior, self.state.details, uniform).reshape(
-            *shape, 1
+        return quantiles_of(self.spec, self.procedure.prior, self.state.details, uniform).reshape(
+            *shape, -1
         )
 
     def facts(self) -> dict[str, str]:

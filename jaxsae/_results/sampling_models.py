@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.mixture import each
 from jaxsae._results.specification import Specification
 from jaxsae.core._compile import compiled
@@ -107,6 +108,7 @@ SamplingModel = NormalSampling | OtherSampling
 
 
 def sampling_model(spec: Specification) -> SamplingModel:
+    spec.require(Capability.AREA_LEVEL, "Judging a fit by its direct estimates")
     table = spec.table
     counted = ~np.isnan(table.direct) & ~table.exact
     direct = np.where(counted, table.direct, 0)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsae._archive import write_record
 from jaxsae._errors import InputError
+from jaxsae._inference.capabilities import Capability
 from jaxsae._results.fitted import Fitted
 from jaxsae._tables.messages import as_list
 from jaxsae._tables.storage import table_to_record
@@ -15,10 +16,12 @@ from jaxsae._tables.storage import table_to_record
 FORMAT_VERSION = 1
 
 
-def save(fitted: Fitted, path: str | os.PathLike[str], columns: Any) -> None:
+def save(fitted: Fitted, path: str | os.PathLike[str], columns: Any, *, microdata: bool) -> None:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name the file to write, not be a {type(path).__name__}.")
     spec, options = fitted.spec, fitted.options
+    if microdata:
+        spec.require(Capability.UNITS, "microdata=")
     names = list(dict.fromkeys([*spec.used_columns, *as_list(columns)]))
     priors = {name: _described(it) for name, it in (options.priors or {}).items()}
     arguments = {name: it for name, it in options._asdict().items() if name != "own"}
@@ -26,7 +29,7 @@ def save(fitted: Fitted, path: str | os.PathLike[str], columns: Any) -> None:
         "format": FORMAT_VERSION,
         "model": spec.kind,
         "name": spec.name,
-        "structure": spec.saved_structure(fitted.state.theta),
+        "structure": spec.saved_structure(fitted.state.theta, microdata=microdata),
         "related": spec.related and spec.related.to_record(),
         "options": arguments | {"priors": priors} | ({"own": True} if options.own else {}),
         "state": fitted.state._asdict(),

@@ -1,7 +1,7 @@
 """A model as fits and analyses see it: a table of arrays, its effects, and what it can do."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -11,6 +11,8 @@ import pandas as pd
 
 from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
+from jaxsae._results.figures import Figures
+from jaxsae._results.original_scale import Scale, transformed_scale
 from jaxsae._results.related_areas import RelatedAreas
 from jaxsae._tables import AreaTable
 from jaxsae._tables.noisy_covariates import NoisyColumns
@@ -46,6 +48,7 @@ class Specification:
     noisy: NoisyColumns | None = None
     noise: CovariateNoise | None = None
     law: Observations | None = None  # of a model that is not normal
+    notes: Sequence[str] = ()  # that its constructor warned of
     is_padded = True  # to a size class; see `core/_padding.py`
     default_method: ClassVar[str] = "reml"
     prior_scale: ClassVar[float | None] = None  # by default; None for one from the data
@@ -73,7 +76,7 @@ class Specification:
         """The constructor's options, fit for formulas that hold only some of the candidates."""
         return options
 
-    def saved_structure(self, theta: np.ndarray) -> dict[str, Any]:
+    def saved_structure(self, theta: np.ndarray, *, microdata: bool = False) -> dict[str, Any]:
         """As JSON and arrays."""
         return self.structure
 
@@ -88,6 +91,8 @@ class Specification:
         cells = self.table.direct.shape[1]
         held = {
             Capability.LIKELIHOOD: True,
+            Capability.AREA_LEVEL: True,
+            Capability.POSTERIOR: True,
             Capability.ONE_VARIANCE: is_fay_herriot(self.effects, cells),
             Capability.NORMAL: self.law is None,
             Capability.ADDITIVE: self.law is None or self.law.is_additive,
@@ -195,8 +200,29 @@ class Specification:
         return self.table.grid.elapsed
 
     @property
-    def observations(self) -> int:
+    def sampled_rows(self) -> int:
         return int(np.count_nonzero(~np.isnan(self.table.direct)))
+
+    @property
+    def observations(self) -> int:
+        return self.sampled_rows
+
+    @property
+    def fingerprint(self) -> Any:
+        """Any data that the table does not hold, for a checkpoint to know them by."""
+        return None
+
+    @property
+    def is_transformed(self) -> bool:
+        return self.table.transform is not None
+
+    def original_figures(self, fitted: Any) -> Figures:
+        """If it is: a fit's `estimate` and `mse` on the data's scale."""
+        return fitted.original_moments(self.table.transform)
+
+    def transformed_scale(self, cells: Figures, original: Figures, level: float) -> Scale:
+        assert self.table.transform is not None
+        return transformed_scale(self.table.transform, cells, **original, level=level)
 
     @property
     def spare(self) -> int:

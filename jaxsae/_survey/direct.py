@@ -13,7 +13,7 @@ from jaxsae._errors import InputError
 from jaxsae._survey.greg import DomainEstimates, Survey, estimate_domains, pool, survey_of
 from jaxsae._tables import name_labels, require_choice
 from jaxsae._tables.columns import Columns, read_numbers
-from jaxsae._tables.messages import as_list, name_rows
+from jaxsae._tables.messages import as_list, name_rows, numbered
 from jaxsae._tables.microdata import Microdata, read_calibration, read_microdata
 from jaxsae._waiting import announced
 from jaxsae.core._compile import compiled
@@ -156,7 +156,7 @@ def pool_variances(
         The smoothed standard errors with the table's index, NaN where the sample is empty.
     """
     columns = Columns(table)
-    keys = pd.DataFrame({"row": np.arange(1, len(columns.index) + 1)})
+    keys = numbered(len(columns.index))
     errors = read_numbers(columns.get(se, "se="), keys)
     n = read_numbers(columns.get(sample_size, "sample_size="), keys)
     N = np.full(len(n), np.inf)

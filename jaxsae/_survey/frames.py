@@ -16,6 +16,8 @@ from jaxsae.core._sampling import SamplingDesign, Stage
 def grouped(columns: Columns, names: list[Any], role: str) -> tuple[Integers, pd.DataFrame]:
     """Each unit's group by these columns, and the groups' keys in sorted order."""
     found = {name: read_key(columns.get(name, role)) for name in names}
+    if not found:
+        raise InputError(f"{role} must name at least one column.")
     codes = np.zeros(len(columns.index), np.intp)
     for column in found.values():
         own, labels = sorted_codes(column)

@@ -19,12 +19,15 @@ from jaxsae._tables.messages import (
     Integers,
     as_list,
     name_rows,
+    numbered,
     require_count,
     require_seed,
     show,
 )
 from jaxsae.core._compile import compiled
 from jaxsae.core._sampling import SamplingDesign, Surveyed
+
+DRAWN_TOTALS = "jaxsae.drawn"  # in a table's attrs, by which a study knows an edited column
 
 
 @compiled(static=0, once=True, loops=True)
@@ -69,6 +72,10 @@ class Universe:
         squares = self.total((self.design.values - self.truth.ravel()[self.design.cells]) ** 2)
         drawn = np.where(self.expected_sizes > 0, np.maximum(self.expected_sizes, 1), np.nan)
         return squares / np.maximum(self.sizes - 1, 1) * (1 / drawn - 1 / np.maximum(self.sizes, 1))
+
+    @property
+    def is_census(self) -> np.ndarray:
+        return self.expected_sizes >= self.sizes - 1e-9
 
     def by_row(self, cells: Any) -> np.ndarray:
         return self.layout.gather(np.asarray(cells), self.layout.usable)
@@ -117,10 +124,10 @@ class Population:
         outcome: str | None = None,
     ) -> None:
         columns, within = Columns(units), [it for it in (time, outcome) if it is not None]
-        if len({variable, area, *within}) < 2 + len(within):
-            raise InputError("variable, area=, time= and outcome= must name different columns.")
         values = _read_variable(columns, variable)
         domain, keys = grouped(columns, [area, *within], "area=, time= or outcome=")
+        if len({variable, area, *within}) < 2 + len(within):
+            raise InputError("variable, area=, time= and outcome= must name different columns.")
         layout = lay_out(keys, time, outcome, np.ones(len(keys), bool))
         by = [*as_list(area if stratum is None else stratum), *within]
         strata = grouped(columns, by, "stratum=")
@@ -171,7 +178,9 @@ class Population:
         sizes = {"sample_size": drawn.sizes, "population_size": own.sizes}
         found |= {name: own.by_row(it).astype(int) for name, it in sizes.items()}
         others = {f"{name}_mean" if name in found else name: it for name, it in self._means.items()}
-        return pd.concat([own.layout.keys, pd.DataFrame(found | others)], axis=1)
+        table = pd.concat([own.layout.keys, pd.DataFrame(found | others)], axis=1)
+        table.attrs[DRAWN_TOTALS] = {name: float(np.nansum(it)) for name, it in found.items()}
+        return table
 
     def sample(self, *, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
         """The units of the sample that `draw` summarises, with their design weights.
@@ -202,7 +211,10 @@ class Population:
         for name, column in own.units.items():
             if name in (own.variable, self._sizes_column, *own.layout.keys):
                 continue
-            codes = column.factorize()[0]
+            try:
+                codes = column.factorize()[0]
+            except (TypeError, NotImplementedError):  # of lists or shapes, which have no mean
+                continue
             if (codes == codes[first][own.domain]).all():
                 found[name] = column.iloc[first].reset_index(drop=True)
             elif is_numeric(column):
@@ -219,11 +231,11 @@ def universe_of(population: Population) -> Universe:
 
 
 def _read_variable(columns: Columns, name: str) -> Floats:
-    numbered = pd.DataFrame({"row": np.arange(1, len(columns.index) + 1)})
-    values = read_numbers(columns.get(name, "variable"), numbered)
+    keys = numbered(len(columns.index))
+    values = read_numbers(columns.get(name, "variable"), keys)
     if (missing := np.isnan(values)).any():
         raise InputError(
-            f"{show(name)} is missing in {name_rows(numbered, missing)}, so the true means are "
+            f"{show(name)} is missing in {name_rows(keys, missing)}, so the true means are "
             "not known. Fill it in or remove those units."
         )
     if name in ("sample_size", "population_size"):

@@ -1,6 +1,7 @@
 """What a model makes of each new sample from a population: `build_table`, inside compiled code."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxsae._errors import InputError
+from jaxsae._results.original_scale import scale_of_sample
 from jaxsae._results.specification import Specification
-from jaxsae._survey.population import Universe
+from jaxsae._survey.population import DRAWN_TOTALS, Universe
 from jaxsae._tables import AreaTable, name_rows
 from jaxsae._tables.columns import parse_numbers
 from jaxsae._tables.count_columns import read_sizes_of
@@ -22,8 +24,10 @@ from jaxsae.core._effects.effects import Effects
 from jaxsae.core._engines.choosing import build_engine
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._latent.linked import Linked
+from jaxsae.core._linalg import diagonal, square_root
 from jaxsae.core._sampling import Surveyed
 
+_SINGULAR = 1e-6
 _ROUNDED = 1e-3  # how far a table that went through a file may differ from the one drawn
 
 
@@ -31,8 +35,10 @@ class Intake(NamedTuple):
     """A model with one sample. `is_valid` is false where its constructor would have refused."""
 
     engine: Engine
-    is_valid: Array
-    exact: Array  # how many estimates it takes as exact although they are not
+    is_valid: Any = True
+    exact: Any = 0  # how many estimates it takes as exact although they are not
+    scale: Any = None  # from a fitted `Sample` to its `Scale`, if the truth is on the data's
+    indicator: Any = None  # or to its estimate of an indicator, with the MSE and an interval
 
 
 class _Following(NamedTuple):
@@ -76,6 +82,7 @@ class Resurvey:
     rest: tuple[Any, Any, Any, Any]  # the other arguments of `build_engine`, but for the last
     law: Any
     present: Any
+    directions: Any  # (m, T, p): an orthonormal basis of the design
     is_census: Any
     held: Any  # variances that are not the sample's
     sizes: _Following | None  # for smoothing, a transform or the law
@@ -83,6 +90,8 @@ class Resurvey:
     effects: Effects = field(metadata={"static": True})
     transform: Any = field(metadata={"static": True})
     drops_exact: bool = field(metadata={"static": True})
+
+    footprint = 1
 
     def __call__(self, drawn: Surveyed) -> Intake:
         sampled, law = self.present & (drawn.sizes > 0), self.law
@@ -105,10 +114,17 @@ class Resurvey:
             variances = self.transform.forward(centres, jnp.sqrt(variances), sizes)[1] ** 2
             direct = self.transform.forward(direct, variances, None)[0]
         is_valid &= (jnp.isfinite(direct + variances) | ~sampled).all()
-        is_valid &= sampled.sum() > self.data.covariates.shape[-1]  # type: ignore[union-attr]
+        gram = jnp.einsum("it,itp,itq->pq", 1.0 * sampled, self.directions, self.directions)
+        is_valid &= (sampled.sum() > len(gram)) & is_regular(gram)
         data = self.data._replace(direct=jnp.where(sampled, direct, jnp.nan), sampling=variances)
         engine = build_engine(self.effects, data, *self.rest, observations=law)
-        return Intake(engine, is_valid, (exact & sampled & ~self.is_census).sum())
+        scale = self.transform and partial(scale_of_sample, transform=self.transform)
+        return Intake(engine, is_valid, (exact & sampled & ~self.is_census).sum(), scale)
+
+
+def is_regular(gram: Array) -> Array:
+    """Whether some of the rows of an orthonormal basis, with this Gram matrix, span it."""
+    return (diagonal(square_root(gram)) > _SINGULAR).all()
 
 
 def require_same_domains(table: AreaTable, universe: Universe) -> None:
@@ -126,10 +142,13 @@ def require_same_domains(table: AreaTable, universe: Universe) -> None:
 
 
 def _drawn_column(table: AreaTable, name: str) -> Floats:
-    """By row; NaN if the model's table lacks it."""
+    """By row; NaN if the model's table lacks it, or shows that it was changed since."""
     if name not in table.source.names:
         return np.full(len(table.index), np.nan)
-    return parse_numbers(table.source.get(name, "the population"))
+    column = table.source.get(name, "the population")
+    values, total = parse_numbers(column), column.attrs.get(DRAWN_TOTALS, {}).get(name)
+    is_as_drawn = total is None or np.isclose(np.nansum(values), total, rtol=_ROUNDED, atol=0)
+    return np.where(is_as_drawn, values, np.nan)
 
 
 def _agree(given: Floats, drawn: Floats, table: AreaTable) -> bool:
@@ -143,14 +162,18 @@ def _following(given: Floats, option: str, table: AreaTable, universe: Universe)
         ~np.isnan(table.given["direct"]) & table.layout.usable,
         _drawn_column(table, "sample_size"),
     )
-    if universe.design.is_nested:  # the sizes never change
-        return _Following(0.0, table.cells(np.nan_to_num(given)))
     first, n = given[rows][0], drawn[rows][0]
-    for factor, shift in [(first / n, 0.0), (1.0, -1.0), (0.0, first)]:
-        if _agree(given, np.maximum(factor * np.nan_to_num(drawn) + shift, shift < 0), table):
+    ways = [(first / n, 0.0), (1.0, -1.0)]
+    for factor, shift in ways if np.isfinite(n) else ():
+        if _agree(given, np.maximum(factor * drawn + shift, shift < 0), table):
             return _Following(factor, shift)
+    is_fixed = np.isnan(n) or _agree(table.rows(universe.expected_sizes), drawn, table)
+    if universe.design.is_nested and is_fixed:
+        return _Following(0.0, table.cells(np.nan_to_num(given)))
+    if np.ptp(given[rows]) == 0:
+        return _Following(0.0, first)
     raise InputError(
-        f"The areas' sample sizes change from sample to sample, so {option}= must be the drawn "
+        f"The areas' sample sizes are not always the model's, so {option}= must be the drawn "
         "table's column 'sample_size', or one multiple of it."
     )
 
@@ -200,8 +223,8 @@ def resurvey_of(spec: Specification, universe: Universe) -> Resurvey:
     if not _agree(table.given["direct"], _drawn_column(table, variable), table):
         raise InputError(
             f"The fitted model's direct estimates must be the column {show(variable)} of "
-            f'population.draw(). For counts, write "I({variable} * sample_size) ~ ..." with '
-            'trials="sample_size". To change the unit, change it in the Population.'
+            f'population.draw(), unchanged. For counts, write "I({variable} * sample_size) ~ ..." '
+            'with trials="sample_size". To change the unit, change it in the Population.'
         )
     sizes: tuple[Floats, str] | None = None
     if isinstance(law, Linked):
@@ -213,12 +236,14 @@ def resurvey_of(spec: Specification, universe: Universe) -> Resurvey:
     elif reading.effective_sizes is not None:
         sizes = reading.effective_sizes, "effective_sample_size"
     effects, data, offset, noise, areas, relations, law = spec.engine_arguments(table.direct)
+    flat = table.covariates.reshape(table.direct.size, -1)
     return Resurvey(
         data,
         (offset, noise, areas, relations),
         law,
         table.present,
-        universe.expected_sizes >= universe.sizes - 1e-9,
+        np.linalg.qr(flat / np.abs(flat).max(0))[0].reshape(table.covariates.shape),
+        universe.is_census,
         _held_variances(table, universe),
         sizes and _following(*sizes, table, universe),
         None if reading.smoother is None else _smoothing(table, reading.smoother),

@@ -18,7 +18,7 @@ from jaxsae._tables.formulas.evaluation import State, evaluate, is_categorical
 from jaxsae._tables.formulas.factors import Factor
 from jaxsae._tables.layout import Layout
 from jaxsae._tables.messages import Floats, Integers, Mask, name_labels, name_rows, show
-from jaxsae._tables.model_matrix import Data, Recipe, by_formulaic, directly
+from jaxsae._tables.model_matrix import Data, ModelMatrix, Recipe, by_formulaic, directly
 
 _AS_LABELS = {"factor", "label", "text"}
 _NUMBER_LIKE = re.compile(r"\s*\(?[-+\u2212$€£]?[.,]*\d[\d.,]*(?:[eE][-+]?\d+)?(?:\s*%)?[-)]?\s*")
@@ -43,13 +43,17 @@ class Design:
     offset: Floats | None  # the sum of the offset() terms
 
     @functools.cached_property
-    def _recipe(self) -> Recipe | None:
+    def recipe(self) -> Recipe | None:
         return by_formulaic(self.side, self.data, len(self.rows)).recipe
+
+    @functools.cached_property
+    def is_plain(self) -> bool:
+        return directly(self.side, self.data, len(self.rows)) is not None
 
     def with_columns(self, changes: Mapping[str, Floats]) -> Floats:
         """(R, rows, p) matrices for (R, rows) new values. `scale` and the like keep their state."""
         copies, data = self._changed(changes)
-        made = by_formulaic(self.side, data, copies * len(self.rows), self._recipe)
+        made = by_formulaic(self.side, data, copies * len(self.rows), self.recipe)
         return made.matrix.reshape(copies, *self.matrix.shape)
 
     def offset_with_columns(self, changes: Mapping[str, Floats]) -> Floats | None:
@@ -153,14 +157,67 @@ def design_matrix(side: Side, table: pd.DataFrame, keys: pd.DataFrame) -> tuple[
             f"{name_labels(side.spelled_offsets())} cannot be a candidate or a term of calibrate=: "
             "an offset has no coefficient. It belongs in the model's formula."
         )
-    covariates = read_covariates(side, Columns(table))
+    design = design_of_rows(side, Columns(table), keys)
+    return design.matrix, design.terms
+
+
+def design_of_rows(side: Side, columns: Columns, keys: pd.DataFrame) -> Design:
+    """Of every row, in their order."""
+    return _evaluate(
+        side, _complete(read_covariates(side, columns), keys), np.arange(len(keys)), keys
+    )
+
+
+def _complete(covariates: dict[str, Covariate], keys: pd.DataFrame) -> Data:
     for name, covariate in covariates.items():
         if (missing := find_missing(covariate.values)).any():
             raise InputError(f"Column {show(name)} is missing in {name_rows(keys, missing)}.")
-    rows = np.arange(len(table))
-    data = {name: _prepare(column, rows, keys) for name, column in covariates.items()}
-    design = _evaluate(side, data, rows, keys)
-    return design.matrix, design.terms
+    return {name: _prepare(it, np.arange(len(keys)), keys) for name, it in covariates.items()}
+
+
+def extended(
+    design: Design, columns: Columns, keys: pd.DataFrame, where: str
+) -> tuple[Floats, Data]:
+    """The same columns for other rows, and the levels that those have of each factor."""
+    try:
+        made = _like(design, read_covariates(design.side, columns), keys)
+        levels = {name: pd.unique(pd.Series(it)) for name, it in made.factors.items()}
+        if made.factors.keys() != design.factors.keys():
+            other = name_labels(made.factors.keys() ^ design.factors.keys())
+            raise InputError(f"{other} holds labels in one table and numbers in the other.")
+        for name, labels in design.factors.items():
+            known = set(pd.unique(pd.Series(labels)))
+            if new := [it for it in levels[name] if it not in known]:
+                raise InputError(
+                    f"Level {name_labels(new)} of {show(name)} is not in the sample, so it has no "
+                    "coefficient. Merge it with another level."
+                )
+        if made.terms != design.terms:
+            raise InputError(f"The formula gives other columns: {name_labels(made.terms)}.")
+        if not np.isfinite(made.matrix.sum()):
+            undefined = dict(zip(made.terms, ~np.isfinite(made.matrix).T, strict=True))
+            _require_defined(undefined, np.arange(len(keys)), keys)
+    except InputError as error:
+        raise InputError(f"In {where}: {error}") from None
+    return made.matrix, levels
+
+
+def _like(design: Design, covariates: dict[str, Covariate], keys: pd.DataFrame) -> ModelMatrix:
+    side, count = design.side, len(keys)
+    if design.is_plain:  # where labels are quickest as categories
+        covariates = {
+            name: it._replace(values=it.values.astype("category"))
+            if design.data[name].dtype.kind == "O" and not is_numeric(it.values)
+            else it
+            for name, it in covariates.items()
+        }
+    data = _complete(covariates, keys)
+    if design.is_plain and (made := directly(side, data, count, design.factors)):
+        return made
+    try:
+        return by_formulaic(side, data, count, design.recipe)
+    except InputError:  # as for a new level, which the rows' own columns then show
+        return by_formulaic(side, data, count)._replace(terms=[])
 
 
 def _prepare(covariate: Covariate, rows: Integers, keys: pd.DataFrame) -> Any:

@@ -41,6 +41,11 @@ def name_rows(keys: pd.DataFrame, selected: Mask) -> str:
     return f"{count(len(found), 'row')} ({_and_more('; '.join(names), len(found) - _SHOWN)})"
 
 
+def numbered(length: int, before: int = 0) -> pd.DataFrame:
+    """Keys for rows that have none."""
+    return pd.DataFrame({"row": np.arange(before + 1, before + length + 1)})
+
+
 def count(number: int, noun: str) -> str:
     """A number with its noun, as in "1 row" and "3,142 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

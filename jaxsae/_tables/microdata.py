@@ -11,7 +11,16 @@ from jaxsae._tables.columns import Columns, read_numbers
 from jaxsae._tables.design import design_matrix
 from jaxsae._tables.formula import parse_terms
 from jaxsae._tables.layout import read_key, sorted_codes
-from jaxsae._tables.messages import Floats, Integers, Mask, count, name_labels, name_rows, show
+from jaxsae._tables.messages import (
+    Floats,
+    Integers,
+    Mask,
+    count,
+    name_labels,
+    name_rows,
+    numbered,
+    show,
+)
 
 
 class Microdata(NamedTuple):
@@ -27,15 +36,11 @@ class Microdata(NamedTuple):
     population_sizes: Floats
 
 
-def _numbered(length: int) -> pd.DataFrame:
-    return pd.DataFrame({"row": np.arange(1, length + 1)})
-
-
 def read_microdata(
     table: Any, variables: list[str], area: str, stratum: str, stratum_size: str, *, drop: bool
 ) -> Microdata:
     columns = Columns(table)
-    keys = _numbered(len(columns.index))
+    keys = numbered(len(columns.index))
     if not variables:
         raise InputError("variables must name at least one column.")
     values = np.column_stack([read_numbers(columns.get(it, "variables"), keys) for it in variables])
@@ -90,7 +95,7 @@ def read_calibration(
         population = Columns(totals)
         every = {name: population.get(name, "calibrate=, for totals=") for name in data}
         data = pd.concat([data, pd.DataFrame(every, range(len(population.index)))])
-    matrix, terms = design_matrix(side, data, _numbered(len(data)))
+    matrix, terms = design_matrix(side, data, numbered(len(data)))
     X = matrix[: len(rows)]
     sums = _named_totals(totals, terms) if known else matrix[len(rows) :].sum(0)
     lengths = np.linalg.norm(X, axis=0)

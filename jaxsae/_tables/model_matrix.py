@@ -32,8 +32,11 @@ class ModelMatrix(NamedTuple):
     recipe: Recipe | None  # if formulaic made the matrix
 
 
-def directly(side: Side, data: Data, n_rows: int) -> ModelMatrix | None:
-    """What formulaic gives for a sum of columns and C(column), much sooner; otherwise None."""
+def directly(side: Side, data: Data, n_rows: int, like: Data | None = None) -> ModelMatrix | None:
+    """What formulaic gives for a sum of columns and C(column), much sooner; otherwise None.
+
+    The levels of the factors are those of the labels `like`, if they are given.
+    """
     blocks, names = [], []
     factors: Data = {}
     logicals = set()
@@ -44,7 +47,7 @@ def directly(side: Side, data: Data, n_rows: int) -> ModelMatrix | None:
         name = "Intercept" if term == INTERCEPT else term[0].name
         if term[0].kind == "expression" or values.dtype.kind == "O":
             reduced = INTERCEPT in side.terms or bool(factors)
-            block, labels = _dummies(name, values, reduced=reduced)
+            block, labels = _dummies(name, values, (like or {}).get(name), reduced=reduced)
             factors[name] = values
         else:
             block, labels = values, [name]
@@ -67,9 +70,12 @@ def _plain_column(term: Term, data: Data) -> Any:
     return values if pd.api.types.infer_dtype(values) == "string" else None
 
 
-def _dummies(name: str, values: Any, *, reduced: bool) -> tuple[Any, list[str]]:
+def _dummies(name: str, values: Any, like: Any, *, reduced: bool) -> tuple[Any, list[str]]:
     """A column for each level; if `reduced`, the first level is the reference and has none."""
     codes, levels = pd.factorize(values, sort=True)
+    if like is not None:
+        own, levels = levels, pd.factorize(like, sort=True)[1]
+        codes = pd.Index(levels.tolist()).get_indexer(pd.Index(own.tolist()))[codes]
     first, prefix = (1, "T.") if reduced else (0, "")
     names = [f"{name}[{prefix}{level}]" for level in levels.tolist()[first:]]
     return codes[:, None] == np.arange(first, len(levels)), names

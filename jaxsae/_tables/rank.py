@@ -68,6 +68,16 @@ def require_estimable(design: Design, observed: Mask, layout: Layout) -> None:
         raise _collinearity_error(pd.Index(design.terms), dependent, matrix)
 
 
+def require_full_rank(design: Design) -> None:
+    """Of a sample of units."""
+    _require_few_coefficients(len(design.terms), len(design.rows))
+    if (dependent := _dependent_columns(design.matrix)).any():
+        raise InputError(
+            f"Columns {name_labels(pd.Index(design.terms)[dependent], limit=12)} of the model are "
+            "zero or collinear in the sample. Drop one of these terms."
+        )
+
+
 def _require_estimates(observed: Mask, layout: Layout) -> None:
     if not observed.any():
         raise InputError("No row has a direct estimate that can be used, so nothing can be fitted.")

@@ -53,6 +53,10 @@ class Transform:
         with np.errstate(over="ignore"):
             return self.base * _LINKS[self.name].inverse(values, namespace_of(values))
 
+    @property
+    def limits(self) -> tuple[float, float]:
+        return 0.0, np.inf if self.name == "log" else self.base
+
     def curvature(self, centre: Floats, variance: Floats) -> Floats:
         """Of the inverse, over its slope. The arcsine's is taken an error away from its poles."""
         if self.name == "arcsine":
@@ -125,7 +129,7 @@ class Transform:
     def require_in_range(
         self, direct: Floats, observed: Mask, keys: pd.DataFrame, *, sized: bool
     ) -> None:
-        top = np.inf if self.name == "log" else self.base
+        top = self.limits[1]
         if (outside := observed & ((direct < 0) | (direct > top))).any():
             remedy = "" if self.name == "log" else " For percentages, use rate_base=100."
             raise InputError(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsae.core._linalg import diagonal_matrix, invert
 from jaxsae.core._problem import Problem
-from jaxsae.core._solvers.solver import Factored, Moments
+from jaxsae.core._solvers.solver import Moments
 
 # Known when a program is compiled, or else an array that is 1 or 0.
 Flag = bool | Array
@@ -40,7 +40,11 @@ class Regression(NamedTuple):
     terms: Terms
 
 
-def regress(problem: Problem, V: Factored) -> Regression:
+class _Summing(Protocol):
+    def moments(self, y: Array) -> Moments: ...
+
+
+def regress(problem: Problem, V: _Summing) -> Regression:
     return _regression(problem, V.moments(problem.y))
 
 

@@ -43,3 +43,13 @@ class Target(NamedTuple):
 
 
 CELLS = Target()
+
+
+def squared(target: Target) -> Target:
+    """Of the variances of independent cells."""
+    return target if target.weights is None else target._replace(weights=target.weights**2)
+
+
+def of_columns(target: Target, columns: Any) -> Any:
+    """(m, n) as (values of the target, 1, n)."""
+    return jax.vmap(target.of, -1, -1)(columns[:, None])

@@ -55,6 +55,8 @@ def _draw_figure(study: Study, table: pd.DataFrame, by: str, figure: str, ax: Ax
 
 
 def _draw_parameters(study: Study, ax: Axes | None) -> Axes:
+    if study.parameters["truth"].isna().all():
+        raise InputError("The fitted parameters have no true values in this study, so no bias.")
     groups = _groups(study.parameters, also="parameter")
     rows, ax = pd.concat([it.iloc[:1] for it in groups.values()]), axes(ax, named_rows=len(groups))
     _draw_means(ax, rows["bias"], rows["mc_se"], "Bias")

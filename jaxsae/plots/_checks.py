@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxsae._analyses.diagnostics import describe_rows
+from jaxsae._analyses.unit_checks import unit_residuals
 from jaxsae._errors import InputError
 from jaxsae._results.fits import BayesFit, Fit, fitted_of
 from jaxsae._results.fitted import Fitted
@@ -28,6 +29,10 @@ STATISTICS = {
 
 def _standardised(fit: Fitted, of: str) -> tuple[np.ndarray, str]:
     """The sorted values, and their label."""
+    if of == "units":
+        return np.sort(
+            unit_residuals(fit, "plots.qq")["residual"]
+        ), "Standardised residuals of the units"
     found = describe_rows(fit, np.zeros(fit.table.direct.shape))[0]
     values = (found.residual if of == "residuals" else found.effect)[found.free.astype(bool)]
     if not values.any():
@@ -44,13 +49,14 @@ def qq(fit: Fit, *, of: str = "residuals", ax: Axes | None = None) -> Axes:
 
     Args:
         fit: A fitted model.
-        of: "residuals" or "effects". In the Fay-Herriot model the two are the same.
+        of: "residuals" or "effects". In the Fay-Herriot model the two are the same. A
+            `NestedError` also has "units".
         ax: The axes to draw on.
     """
     from scipy.special import betaincinv, ndtri
 
     fitted = fitted_of(fit, "plots.qq")
-    require_choice("of", of, ("residuals", "effects"))
+    require_choice("of", of, ("residuals", "effects", "units"))
     fitted.require_plug_in("plots.qq")
     (values, name), ax = _standardised(fitted, of), axes(ax)
     ranks = np.arange(1, len(values) + 1)

@@ -80,7 +80,7 @@ def _draw_density(ax: Axes, fit: PosteriorFitted) -> None:
 
 
 def _draw_posterior(ax: Axes, fit: Fit, fitted: PosteriorFitted, parameter: str) -> None:
-    if not fitted.sample_stats:
+    if not fitted.sample_stats and fitted.support.thetas.shape[1] == 1:
         _draw_density(ax, fitted)
     else:
         draws = _chains(fitted, parameter).ravel()
@@ -106,6 +106,7 @@ def variance(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) 
     """
     fitted = fitted_of(fit, "plots.variance")
     fitted.spec.require(Capability.LIKELIHOOD, "plots.variance")
+    fitted.require_best("plots.variance")
     parameter, ax = _chosen(fitted, parameter), axes(ax)
     if fitted.support is None:
         _draw_profile(ax, cast(LikelihoodFitted, fitted), parameter)

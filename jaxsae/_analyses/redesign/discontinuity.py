@@ -22,7 +22,6 @@ from jaxsae._analyses.redesign.survey_columns import (
     require_resampled,
     require_samples,
 )
-from jaxsae._analyses.run_options import execution_of, require_replicates
 from jaxsae._errors import InputError, warn
 from jaxsae._models.fay_herriot import FayHerriot
 from jaxsae._models.model import Model, spec_of
@@ -31,6 +30,7 @@ from jaxsae._results.figures import estimate_columns
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import Fitted
 from jaxsae._results.methods import nearest_method
+from jaxsae._results.run_options import execution_of, require_replicates
 from jaxsae._survey.direct import DirectEstimates
 from jaxsae._tables import (
     AreaTable,

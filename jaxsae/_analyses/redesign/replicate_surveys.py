@@ -11,12 +11,12 @@ import pandas as pd
 from jax import Array
 
 from jaxsae._analyses.redesign.replicate_means import ReplicateMoments
-from jaxsae._analyses.run_options import report_failures
 from jaxsae._batch import Execution, Job, Replicate, Tally, retried, run
 from jaxsae._errors import InputError
 from jaxsae._inference.model_choice import conditional_aic
 from jaxsae._inference.procedures import Procedure
 from jaxsae._results.fitted import Fitted
+from jaxsae._results.run_options import report_failures
 from jaxsae._survey.direct import DirectEstimates, respondents_of
 from jaxsae._survey.greg import Survey, draw_counts, estimate_domains
 from jaxsae._tables import AreaTable, name_labels, name_rows

@@ -13,6 +13,7 @@ from jaxsae._models.model import Model, kind_of
 from jaxsae._models.multivariate import MultivariateFayHerriot
 from jaxsae._models.relating import RELATING
 from jaxsae._results.methods import read_prior_scale
+from jaxsae._results.unit_specification import UnitSpecification
 from jaxsae._tables import name_labels, name_rows, require_choice, require_count, require_seed
 from jaxsae._tables.candidates import complete_rows, principal_components, spell_candidates
 from jaxsae._tables.columns import Columns
@@ -116,6 +117,8 @@ def _read_model(model: Any, edition: str | None, options: dict[str, Any]) -> typ
         model = FayHerriot if options.get("outcome") is None else MultivariateFayHerriot
     if not (isinstance(model, type) and issubclass(model, Model)):
         raise InputError(f"model must be a class such as jaxsae.Dynamic, not {model!r}.")
+    if issubclass(kind_of(model), UnitSpecification):
+        raise InputError("select needs an area-level model. Compare unit-level fits by fit.caic.")
     if edition is not None and not kind_of(model).takes_editions:
         raise InputError("edition= applies to the Fay-Herriot model alone.")
     return model

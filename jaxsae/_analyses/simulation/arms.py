@@ -1,6 +1,7 @@
 """The arms of a study: which method is applied to which fitted model, and what is computed."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -79,6 +80,14 @@ def _procedure(fit: Any, spec: Specification, method: Any, prior_scale: float | 
     return procedure_of(spec, method, prior_scale)
 
 
+def _planned(scenario: Any, label: Any, procedure: Procedure, plan: Plan) -> tuple[Procedure, Plan]:
+    """An indicator has its own bootstrap in place of the estimators that were named."""
+    if label not in getattr(scenario, "predictors", ()):
+        return procedure, plan
+    intervals = {"normal" if it == "normal" else "reported": None for it in plan.intervals}
+    return procedure, replace(plan, mse=(("bootstrap", None),), intervals=tuple(intervals))
+
+
 def fittings_of(
     grid: Sequence[Any], methods: list[Any] | None, prior_scale: Any, *planned: Any
 ) -> list[list[Fitting]]:
@@ -96,7 +105,7 @@ def fittings_of(
             Fitting(
                 ({} if label is None else {"model": label}) | {"method": name_of(method)},
                 list(it.fitted).index(label),
-                *next(rest),
+                *_planned(it, label, *next(rest)),
             )
             for it, label, method in row
         ]

@@ -29,6 +29,9 @@ CONTROLLED = tuple(
 )
 _FOLDS = 4
 _REPLICATES_A_CONTROL = 8  # with fewer, the later controls are left out
+# Controls have mean zero over all replicates, not over those that succeed. Up to this many failures
+# for each root of the count, that bias is below the Monte Carlo error.
+_TOLERATED = 0.05
 
 
 def crossed_name(name: str) -> str:
@@ -57,7 +60,8 @@ class Controlled:
     def __init__(self, tally: Tally) -> None:
         self.tally, name = tally, crossed_name(CONTROLS)
         self._gram = tally.sums.get(name, np.zeros((1, 1, 1)))
-        used = 1 + tally.successes // _REPLICATES_A_CONTROL
+        self.is_withheld = name in tally.sums and tally.failures > _TOLERATED * tally.count**0.5
+        used = 1 if self.is_withheld else 1 + tally.successes // _REPLICATES_A_CONTROL
         self._gram = self._gram[:, :used, :used]
         others = self._gram.sum(0) - self._gram
         self._inverses = np.linalg.pinv(others, rcond=1e-10, hermitian=True)

@@ -1,28 +1,23 @@
 """The samples of a model-based study: each is a new population, drawn from the true model."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsae._analyses.simulation.arms import Fitting, Prepared, first_sample, starting_point
-from jaxsae._analyses.simulation.scenarios import Scenario, sampler_for
+from jaxsae._analyses.simulation.scenarios import sampler_for
 from jaxsae._analyses.simulation.trial import Arm, Drawn, Reference, Setting, plain_reference
-from jaxsae._analyses.simulation.variance_reduction import Knowledge, knowledge_of
+from jaxsae._analyses.simulation.variance_reduction import Knowledge
 from jaxsae._batch import Replicate
-from jaxsae._errors import InputError
-from jaxsae._inference.capabilities import Capability
-from jaxsae._results.specification import built_engine
-from jaxsae._tables import Subject
-from jaxsae.core._compile import compiled
+from jaxsae._survey.resurvey import Intake
 from jaxsae.core._data import CovariateNoise
-from jaxsae.core._draws import Sampler, draw_design_error
-from jaxsae.core._engines.engine import Engine, SkewedEngine
-from jaxsae.core._padding import padded
-from jaxsae.core._targets import Target
+from jaxsae.core._draws import Sampler, checked_sampler, draw_design_error
+from jaxsae.core._engines.engine import Engine
+from jaxsae.core._engines.unit_level import UnitLevel
+from jaxsae.core._units.scales import UnitModel
+from jaxsae.core._units.statistics import SampledUnits, summed_by_area
 
 
 @jax.tree_util.register_dataclass
@@ -52,11 +47,11 @@ class ModelSource:
                 shift += exact.baseline - own.baseline
             engines.append(own)
             shifts.append(shift)
-        drawn = Drawn(engines, [truth + it for it in shifts], [True] * len(engines))
+        drawn = Drawn([Intake(it) for it in engines], [truth + it for it in shifts])
         if self.knowledge is None:
             return drawn
         origin = self.mean if self.true.is_normal else self.true.baseline - first.baseline
-        known, controls = self.knowledge.given(direct - origin)
+        known, controls = self.knowledge.given(self.knowledge.engine.with_response(direct - origin))
         return drawn._replace(known=(known, [origin + it for it in shifts]), controls=controls)
 
     def reference(self, drawn: Drawn, arm: Arm, place: int, truth: Array) -> Reference:
@@ -70,82 +65,49 @@ class ModelSource:
         return Replicate(jnp.array(True), {})
 
 
-@compiled(static=0, once=True)
-def _truth(engine: Engine, variances: Any, coefficients: Any, target: Target) -> tuple[Any, ...]:
-    theta = engine.truth(variances, coefficients)
-    unit = engine.known_error(theta, target) + engine.coefficient_error(theta, target)
-    return engine.generator(theta, target)[0], engine.variances(theta), unit, engine.is_valid(theta)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UnitSource(ModelSource):
+    """See `Source`. Effects come from the sampler, and the units' errors are normal."""
 
+    variance: Any
+    coefficients: Any  # the true ones, as the user has them
+    models: tuple[tuple[UnitModel, SampledUnits], ...]  # the true one, and then the fitted
 
-@compiled(static=0, once=True)
-def _typical_counts(engine: Engine, shared: Any) -> Array:
-    key = jax.random.key(0, impl="threefry2x32")
-    return engine.draw(shared, engine.baseline, jax.random.normal, key)[1]
+    @property
+    def footprint(self) -> int:  # type: ignore[override]
+        return len(self.models[0][1].areas)
 
-
-@compiled(static=0, once=True)
-def _direct_variances(engine: SkewedEngine, variances: Any, coefficients: Any) -> Array:
-    return engine.direct_variances(engine.truth(variances, coefficients))
-
-
-def _pilot(scenario: Scenario, shared: Any, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The true mean, and typical data, from which the search and the priors take their scales."""
-    model, table = scenario.model, scenario.model.table
-    mean = model.trimmed(np.asarray(model.engine.baseline))
-    if Capability.ADDITIVE not in model.capabilities:
-        return mean, model.trimmed(np.asarray(_typical_counts(model.engine, shared)))
-    if scenario.coefficients is not None:
-        mean = table.covariates @ scenario.coefficients + (
-            0 if table.offset is None else table.offset
+    def draw(self, key: Array) -> Drawn:
+        true, ((model, units), *fitted), keys = (
+            cast(UnitLevel, self.true),
+            self.models,
+            jax.random.split(key, 3),
         )
-    return mean, mean + np.sqrt(variances) * np.random.RandomState(0).standard_normal(mean.shape)
-
-
-def prepare_model(
-    scenario: Scenario, fittings: list[Fitting], subject: Subject, level: float, *, reduce: bool
-) -> Prepared:
-    model, target, given = scenario.model, subject.target, scenario.coefficients
-    model.require_valid(scenario.theta)
-    truth = scenario.theta, None if given is None else padded(given, model.sizes[1])
-    specs = list(scenario.fitted.values())
-    nearby = [scenario.theta if it.effects == model.effects else None for it in specs]
-    _truth.ahead(model.engine_ahead(), *truth, target)
-    starting_point.ahead(specs[0].engine_ahead(), nearby[0])
-    shared, variances, unit, valid = _truth(model.engine, *truth, target)
-    if not valid:
-        raise InputError("The true correlations do not form a positive semi-definite matrix.")
-    variances, unit = model.trimmed((variances, unit))
-    mean, pilot = _pilot(scenario, shared, variances)
-    pilot = np.where(np.isnan(model.table.direct), np.nan, pilot)
-    engines, noises, starts = [], [], []
-    for spec, theta in zip(specs, nearby, strict=True):
-        engines.append(built_engine(*spec.engine_arguments(pilot)))
-        noises.append(spec.padded_noise(model.noisy and model.noisy.in_design_of(spec.table)))
-        hint, centre = starting_point(engines[-1], theta)
-        hint = hint if noises[-1] is None else hint._replace(profile=None)  # it is of one design
-        starts.append((spec.completed(hint, engines[-1]), centre))
-    knowledge, notes = None, list[str]()
-    if reduce:
-        pairs = [(specs[it.model], it.procedure) for it in fittings]
-        is_normal = scenario.sampler is jax.random.normal
-        knowledge, notes = knowledge_of(model, truth, target, pairs, normal_effects=is_normal)
-    mean = model.padded(mean) - engines[0].baseline
-    source = ModelSource(
-        model.engine, shared, mean, tuple(engines), tuple(noises), knowledge, scenario.sampler
-    )
-    samples = tuple(
-        first_sample(it, specs[it.model], engines[it.model], starts[it.model][0], target)
-        for it in fittings
-    )
-    exact = unit <= 1e-12 * unit.max(0)
-    counted = subject.complete & ~exact
-    unit, shares = np.where(exact, 1, unit), counted / max(counted.sum(), 1)
-    scales: Any = model.padded(unit, 1), model.padded(shares), level
-    setting = Setting(source, samples, tuple(starts[it.model][1] for it in fittings), *scales)
-    direct = subject.direct_variance
-    if Capability.NORMAL not in model.capabilities:  # whose errors have other variances
-        found = model.trimmed(_direct_variances(model.engine, *truth))
-        direct = np.where(np.isnan(model.table.direct), np.nan, found)
-    if model.table.transform:
-        notes.append("The study is on the transformed scale, as the model is.")
-    return Prepared(setting, tuple(Arm(it.model, it.plan) for it in fittings), direct, notes)
+        sampler, deviation = (
+            checked_sampler(sampler_for(self.sampler, true.area_count)),
+            jnp.sqrt(self.variance),
+        )
+        effects = true.solver.means.draw_effects(self.shared[1], sampler, keys[0])[:, 0]
+        errors = deviation * jax.random.normal(keys[1], units.areas.shape)
+        unseen = (
+            deviation * jnp.sqrt(true.unseen.squares) * jax.random.normal(keys[2], effects.shape)
+        )
+        seen = summed_by_area(units.shares * errors, units.areas, len(effects))
+        mean, departures = (
+            model.population.design @ self.coefficients,
+            effects[units.areas] + errors,
+        )
+        values, truth = (
+            units.design @ self.coefficients + departures,
+            (mean + effects + seen + unseen)[:, None],
+        )
+        engines = [own.engine(its._replace(values=values)) for own, its in fitted]
+        drawn = Drawn([Intake(it) for it in engines], [truth - it.baseline for it in engines])
+        if self.knowledge is None:
+            return drawn
+        centred = model.engine(units._replace(values=departures), jnp.zeros(true.width))
+        known, controls = self.knowledge.given(centred)
+        return drawn._replace(
+            known=(known, [mean[:, None] - it.baseline for it in engines]), controls=controls
+        )

@@ -11,7 +11,6 @@ import pandas as pd
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxsae._analyses.run_options import digest
 from jaxsae._analyses.simulation.arms import Fitting, Prepared, first_sample, starting_point
 from jaxsae._analyses.simulation.scenarios import candidates_of
 from jaxsae._analyses.simulation.trial import (
@@ -24,12 +23,19 @@ from jaxsae._analyses.simulation.trial import (
 )
 from jaxsae._batch import Replicate
 from jaxsae._errors import InputError
+from jaxsae._inference.census_prediction import Predictor
+from jaxsae._results.indicator_options import predictor_of
+from jaxsae._results.run_options import digest
 from jaxsae._results.specification import Specification
+from jaxsae._results.unit_specification import UnitSpecification
 from jaxsae._survey.population import Population, Universe, universe_of
+from jaxsae._survey.resample_units import resampled_units
 from jaxsae._survey.resurvey import resurvey_of
 from jaxsae._tables import Subject
 from jaxsae.core._sampling import SamplingDesign
 from jaxsae.core._targets import Target, combine
+
+_DRAWS = 50  # of the census, for an indicator without a closed form
 
 
 class FixedScenario(NamedTuple):
@@ -38,6 +44,7 @@ class FixedScenario(NamedTuple):
     labels: dict[str, Any]
     universe: Universe
     fitted: dict[Any, Specification]
+    predictors: dict[Any, Predictor]  # of an indicator, for the unit-level models
     fit: None = None
 
     @property
@@ -45,7 +52,8 @@ class FixedScenario(NamedTuple):
         return pd.Series(dtype=float)
 
     def described(self) -> dict[str, Any]:
-        return {"population": digest(self.universe.design)}
+        named = [[it.indicators[0].name, it.line] for it in self.predictors.values()]
+        return {"population": digest(self.universe.design), "indicator": named}
 
     def facts(self) -> dict[str, str]:
         return {"Population": self.universe.title}
@@ -56,7 +64,9 @@ def is_fixed(sources: Any) -> bool:
     return any(isinstance(it, Population) for it in many)
 
 
-def fixed_scenarios(sources: Any, fitted: Any, *, of_a_model: bool) -> Iterator[FixedScenario]:
+def fixed_scenarios(
+    sources: Any, fitted: Any, indicator: Any, line: Any, *, of_a_model: bool
+) -> Iterator[FixedScenario]:
     if of_a_model:
         raise InputError(
             "A Population is fixed, so it takes no parameters=, coefficients= or effects=."
@@ -66,11 +76,18 @@ def fixed_scenarios(sources: Any, fitted: Any, *, of_a_model: bool) -> Iterator[
             "A Population needs fitted=: a model, or a dict of them, built on its draw()."
         )
     specs = {label: it.unpadded for label, it in candidates_of(fitted).items()}
+    predictors = {
+        label: predictor_of(it, indicator, line, None, _DRAWS)
+        for label, it in specs.items()
+        if indicator is not None and isinstance(it, UnitSpecification)
+    }
+    if (indicator, line) != (None, None) and not predictors:
+        raise InputError("poverty_line= goes with indicator=, and that needs a fitted NestedError.")
     for label, source in sources.items() if isinstance(sources, Mapping) else [(None, sources)]:
         if not isinstance(source, Population):
             raise InputError("A study takes either populations or true models. Run two.")
         yield FixedScenario(
-            {} if label is None else {"population": label}, universe_of(source), specs
+            {} if label is None else {"population": label}, universe_of(source), specs, predictors
         )
 
 
@@ -88,22 +105,23 @@ class PopulationSource:
 
     @property
     def footprint(self) -> int:
-        return self.design.footprint
+        return max(self.design.footprint, *(it.footprint for it in self.resurveys))
 
     def draw(self, key: Array) -> Drawn:
         surveyed = self.design.draw(key)
-        engines, are_valid, exact = map(
-            list, zip(*(it(surveyed) for it in self.resurveys), strict=True)
-        )
-        truths = [self.truth - it.baseline for it in engines]
-        return Drawn(engines, truths, are_valid, (surveyed, jnp.array(exact)))
+        intakes = [it(surveyed) for it in self.resurveys]
+        return Drawn(intakes, [self.truth - it.engine.baseline for it in intakes], surveyed)
 
     def reference(self, drawn: Drawn, arm: Arm, place: int, truth: Array) -> Reference:
         return plain_reference(truth)
 
     def observed(self, drawn: Drawn, setting: Setting, losses: list[Array]) -> Replicate:
         """The direct estimator, in the samples that give one."""
-        (surveyed, exact), target = drawn.known, self.target
+        surveyed, target, exact = (
+            drawn.known,
+            self.target,
+            jnp.array([it.exact for it in drawn.intakes]),
+        )
         sampled = ~target.touches(surveyed.sizes == 0)
         squares = (
             sampled * target.of(jnp.nan_to_num(surveyed.direct - self.truth)) ** 2 / setting.unit
@@ -120,7 +138,8 @@ class PopulationSource:
             summed |= {
                 f"{place}.loss by {it}": loss * summed[f"direct {it}"] for it in ("sampled", "loss")
             }
-        return Replicate(jnp.array(True), summed, events={"exact": exact > 1})
+        refused = ~jnp.array([it.is_valid for it in drawn.intakes]).all()
+        return Replicate(jnp.array(True), summed, events={"exact": exact > 1, "refused": refused})
 
 
 def _units(universe: Universe, subject: Subject) -> np.ndarray:
@@ -143,7 +162,12 @@ def prepare_population(
     reduce: bool,
 ) -> Prepared:
     universe, specs = scenario.universe, list(scenario.fitted.values())
-    resurveys = tuple(resurvey_of(it, universe) for it in specs)
+    resurveys = tuple(
+        resampled_units(it, universe, scenario.predictors.get(label))
+        if isinstance(it, UnitSpecification)
+        else resurvey_of(it, universe)
+        for label, it in scenario.fitted.items()
+    )
     if not all(np.array_equal(it.table.present, subject.table.present) for it in specs):
         raise InputError("The fitted models must leave out the same rows for missing covariates.")
     starts = [starting_point(it.engine, None) for it in specs]
@@ -155,7 +179,8 @@ def prepare_population(
         for spec in [specs[it.model]]
     )
     source = PopulationSource(universe.design, universe.truth, subject.target, resurveys)
-    scales: Any = _units(universe, subject), subject.complete / subject.complete.sum(), level
+    counted = subject.complete & subject.target.touches(~universe.is_census)
+    scales: Any = _units(universe, subject), counted / max(counted.sum(), 1), level
     setting = Setting(source, samples, tuple(starts[it.model][1] for it in fittings), *scales)
     notes = [
         f"The standard errors of {spec!r} are not the drawn ones, so all samples get the same."
@@ -164,7 +189,7 @@ def prepare_population(
     ]
     if reduce:
         notes.append("reduce_variance= does nothing here: it needs a true model.")
-    arms = tuple(Arm(it.model, it.plan, specs[it.model].table.transform) for it in fittings)
+    arms = tuple(Arm(it.model, it.plan) for it in fittings)
     return Prepared(setting, arms, None, notes, subject.target.of(universe.truth))
 
 

@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 from jax import Array, lax
 
-from jaxsae._analyses.run_options import describe_model
 from jaxsae._errors import InputError
 from jaxsae._models.model import Model, spec_of
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import Fitted
+from jaxsae._results.run_options import describe_model
 from jaxsae._results.specification import Specification
+from jaxsae._results.unit_specification import UnitSpecification
 from jaxsae._tables import name_labels, require_choice
 from jaxsae._tables.messages import as_list, is_number
 from jaxsae.core._draws import Sampler
@@ -60,9 +61,9 @@ class Scenario(NamedTuple):
     fit: Fitted | None
 
     @property
-    def has_own_sampler(self) -> bool:
-        """A researcher's function must be asked for the real areas alone."""
-        return self.sampler not in SAMPLERS.values()
+    def takes_padding(self) -> bool:
+        """A researcher's sampler gets the real areas alone, and units have no size class."""
+        return self.sampler in SAMPLERS.values() and not isinstance(self.model, UnitSpecification)
 
     def unpadded(self) -> "Scenario":
         fitted = {label: it.unpadded for label, it in self.fitted.items()}
@@ -144,8 +145,20 @@ def candidates_of(fitted: Any) -> dict[Any, Specification]:
     return {label: spec_of(model) for label, model in named.items()}
 
 
+def _require_same_units(model: Specification, fitted: Specification) -> None:
+    if not (isinstance(model, UnitSpecification) and isinstance(fitted, UnitSpecification)):
+        raise InputError("To compare unit-level and area-level models, study them on a Population.")
+    same_units = model is fitted or np.array_equal(
+        *(it.require_microdata("A study").areas for it in (model, fitted))
+    )
+    if not same_units or model.scale.name != fitted.scale.name:
+        raise InputError("The fitted model must have the true one's sampled units and transform.")
+
+
 def _require_same_rows(model: Specification, fitted: Specification) -> None:
     true, other = model.table, fitted.table
+    if isinstance(model, UnitSpecification) or isinstance(fitted, UnitSpecification):
+        _require_same_units(model, fitted)
     same = true.areas.equals(other.areas) and np.array_equal(true.present, other.present)
     if true.transform != other.transform:
         raise InputError("The fitted model must have the same transform as the true one.")

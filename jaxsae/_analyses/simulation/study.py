@@ -9,17 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxsae._analyses.run_options import (
-    Folder,
-    describe_model,
-    digest,
-    execution_of,
-    report_failures,
-    require_replicates,
-)
 from jaxsae._analyses.simulation.arms import Fitting, Prepared, fittings_of, read_methods
 from jaxsae._analyses.simulation.controls import Controlled
-from jaxsae._analyses.simulation.model_source import prepare_model
+from jaxsae._analyses.simulation.model_setting import prepare_model
 from jaxsae._analyses.simulation.population_source import (
     FixedScenario,
     fixed_scenarios,
@@ -38,6 +30,14 @@ from jaxsae._inference.own_methods import Method, OwnProcedure
 from jaxsae._models.model import Model
 from jaxsae._results.figures import labelled
 from jaxsae._results.fits import Fit
+from jaxsae._results.run_options import (
+    Folder,
+    describe_model,
+    digest,
+    execution_of,
+    report_failures,
+    require_replicates,
+)
 from jaxsae._results.summary import Summary, summarise
 from jaxsae._survey.population import Population
 from jaxsae._tables import Subject, read_subject, require_seed
@@ -116,6 +116,8 @@ def simulate(
     mse: Estimators | None = None,
     intervals: str | Sequence[str] = "normal",
     contrast: Mapping[Any, float] | None = None,
+    indicator: str | None = None,
+    poverty_line: float | None = None,
     level: float = 0.95,
     prior_scale: float | None = None,
     replicates: int | None = None,
@@ -149,6 +151,9 @@ def simulate(
         mse: Estimators as for `uncertainty`. Each is used with the methods that it applies to.
         intervals: Intervals as for `uncertainty`.
         contrast: Weights as for `fit.contrast`, to study that instead of each row.
+        indicator: For a `Population`, what its `NestedError` models predict, if not the mean:
+            "poverty_rate", "poverty_gap" or "poverty_severity". Its MSE is by the bootstrap.
+        poverty_line: That indicator's line.
         level: The nominal coverage of the intervals.
         prior_scale: As for `model.fit`, for the methods "hb" and "nuts".
         replicates: How many samples each scenario draws; by default 1,000. With `precision`, the
@@ -174,8 +179,12 @@ def simulate(
         execution_of(chunk_size, client, progress),
     )
     of_a_model = parameters is not None or coefficients is not None or effects != "normal"
+    if (indicator, poverty_line) != (None, None) and not is_fixed(model):
+        raise InputError(
+            "indicator= needs a Population. Under the model, fit.indicators is that study."
+        )
     grid: list[Any] = list(
-        fixed_scenarios(model, fitted, of_a_model=of_a_model)
+        fixed_scenarios(model, fitted, indicator, poverty_line, of_a_model=of_a_model)
         if is_fixed(model)
         else scenarios(model, fitted, parameters, coefficients, effects)
     )
@@ -186,7 +195,7 @@ def simulate(
     effort = _effort(
         grid, fittings, min(replicates, _TYPICAL_FOR_PRECISION) if limits else replicates
     )
-    if not is_fixed(model) and (_has_own_code(grid, fittings) or not effort.is_shared):
+    if not is_fixed(model) and (_needs_own_size(grid, fittings) or not effort.is_shared):
         grid = [it.unpadded() for it in grid]
     tables = [
         next(iter(it.fitted.values())).table if is_fixed(model) else it.model.table for it in grid
@@ -220,8 +229,8 @@ def simulate(
     return collected.study(grid, seed, level)
 
 
-def _has_own_code(grid: list[Scenario], fittings: list[list[Fitting]]) -> bool:
-    return any(it.has_own_sampler for it in grid) or any(
+def _needs_own_size(grid: list[Scenario], fittings: list[list[Fitting]]) -> bool:
+    return not all(it.takes_padding for it in grid) or any(
         it.plan.has_own_estimator or isinstance(it.procedure, OwnProcedure)
         for row in fittings
         for it in row
@@ -304,8 +313,20 @@ class _Collected:
         )
         if isinstance(scenario, FixedScenario):
             self.note(notes_on_exact(scenario, tally.events["exact"], tally.count))
+            if refused := int(tally.events["refused"]):
+                self.note(
+                    [
+                        f"{refused:,} of {tally.count:,} samples would be refused by a fitted "
+                        "model, as for an estimate outside a transform's range, a factor level "
+                        "without an estimate, or too few usable variances. They count as failed."
+                    ]
+                )
         self._notes += report_failures(tally, f"replicates of {label}")
         arms, specs = results.of(moments := Controlled(tally)), list(scenario.fitted.values())
+        if moments.is_withheld:
+            self.note(
+                ["With so many failed replicates, reduce_variance= uses no control variates."]
+            )
         if self._limits and (short := shortfall(self._limits, arms)) > 1:
             self.note(
                 [

@@ -39,6 +39,13 @@ class MethodResults:
         self.fitting, self._prepared, self._subject = fitting, prepared, subject
         self._unit = np.append(prepared.setting.unit[: len(subject.complete)], 1.0)
         self.successes = moments.tally.successes
+        self._counted = prepared.setting.shares[: len(subject.complete)].ravel() > 0
+
+    @property
+    def _loss(self) -> np.ndarray:
+        """As a denominator. An area that every sample enumerates has only rounding for an error."""
+        loss = self._mean("loss")
+        return loss if self._prepared.truth is None else loss * np.append(self._counted, True)
 
     def _named(self, name: str) -> str:
         return f"{self._place}.{name}"
@@ -92,7 +99,7 @@ class MethodResults:
 
     def _against_direct(self) -> Figures:
         """The direct estimator's figures are over the samples in which it exists."""
-        tally, loss = self._tally, self._mean("loss")
+        tally, loss = self._tally, self._loss
         sampled, squares, covered = (
             tally.mean(f"direct {it}") for it in ("sampled", "loss", "covered")
         )
@@ -117,7 +124,7 @@ class MethodResults:
 
     def estimators(self) -> Iterator[tuple[str, Figures]]:
         """The empirical MSE is itself random, and correlated with its estimates."""
-        guess, square, loss = self._mean("mse"), self._mean("mse2"), self._mean("loss")
+        guess, square, loss = self._mean("mse"), self._mean("mse2"), self._loss
         guess_variance, loss_variance = self._variance("mse"), self._variance("loss")
         covariance, ratio = self._covariance("mse", "loss", "mse_loss"), _ratio(guess, loss)
         spread = guess_variance - 2 * ratio * covariance + ratio**2 * loss_variance
@@ -161,7 +168,7 @@ class MethodResults:
 
     def unit_free_errors(self) -> dict[str, Any]:
         """By table, the Monte Carlo errors that `precision=` bounds."""
-        counted = np.flatnonzero(self._prepared.setting.shares[: len(self._subject.complete)])
+        counted = np.flatnonzero(self._counted)
         loss = self._plain("mse", "loss")
         return {
             "areas": _ratio(loss["mse_mc_se"], loss["mse"])[counted],

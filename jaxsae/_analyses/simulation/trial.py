@@ -7,17 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtr
+from jax.scipy.special import ndtr, ndtri
 
 from jaxsae._analyses.simulation.controls import CONTROLLED, CONTROLS, by_fold, crossed_name
 from jaxsae._analyses.uncertainty.mse_estimators import Plan
 from jaxsae._batch import Replicate, average, batch_size
 from jaxsae._batch.job import all_finite
 from jaxsae._inference.refits import Sample, world_of
-from jaxsae._results.original_scale import scale_of_sample
-from jaxsae._tables.transforms import Transform
+from jaxsae._survey.resurvey import Intake
 from jaxsae.core._effects.effects import reported
-from jaxsae.core._engines.engine import Engine
 
 OVERALL, OVERALL_PRODUCTS = "overall", "overall products"
 COMPARED = "loss", "mse", "covered", "length"  # whose overall values OVERALL holds, arm by arm
@@ -36,9 +34,8 @@ class Reference(NamedTuple):
 class Drawn(NamedTuple):
     """One replicate's data, with an entry for each fitted model."""
 
-    engines: list[Engine]
+    intakes: list[Intake]
     truths: list[Array]  # of the cells, less the engine's baseline
-    are_valid: list[Any]
     known: Any = None  # for the source's own use
     controls: Array | None = None  # random, with a mean of exactly zero
 
@@ -48,7 +45,6 @@ class Arm(NamedTuple):
 
     model: int
     plan: Plan
-    undone: Transform | None = None  # if the truth is on the data's scale
 
 
 class Source(Protocol):
@@ -141,26 +137,19 @@ class Trial:
 
     def _assess(self, place: int, setting: Setting, drawn: Drawn, key: Array) -> Replicate:
         arm, start = self.arms[place], setting.samples[place].with_fallback(self.fallback)
-        plan, engine = arm.plan, drawn.engines[arm.model]
-        fit_key, resample_key, own_key = jax.random.split(key, 3)
-        sample, target = start.refitted(engine, fit_key), start.target
-        if plan.schemes(sample) and not setting.source.keeps_design:
-            sample = replace(sample, hint=engine.hint(sample.theta))
-        scale: Any = arm.undone and scale_of_sample(sample, arm.undone)
-        if scale is not None:
-            sample = replace(sample, target=scale.linearise(target))
-        world = world_of(sample)._replace(common_key=jax.random.key_data(resample_key))
-        resamples = {
-            name: average(scheme.kernel, world, resample_key, scheme.replicates, scheme.footprint)
-            for name, scheme in plan.schemes(sample).items()
-        }
-        mse, ends = plan.evaluate(world, resamples, setting.level, own_key)
-        estimate, baseline = sample.estimate, target.of(engine.baseline)
-        if scale is not None:
-            estimate = target.of(scale.estimate) - baseline
-            mse = jax.vmap(lambda it: scale.error(it, target))(mse)
-            each = jax.vmap(jax.vmap(lambda it: scale.end(sample.baseline + it, target) - baseline))
-            ends = each(ends)
+        intake, (fit_key, resample_key, own_key) = (
+            drawn.intakes[arm.model],
+            jax.random.split(key, 3),
+        )
+        engine, target = intake.engine, start.target
+        sample, baseline = start.refitted(engine, fit_key), target.of(engine.baseline)
+        if intake.indicator is None:
+            if arm.plan.schemes(sample) and not setting.source.keeps_design:
+                sample = replace(sample, hint=engine.hint(sample.theta))
+            found = _evaluated(arm.plan, sample, intake, setting.level, resample_key, own_key)
+        else:
+            found = _indicated(arm.plan, sample, intake, setting.level, resample_key)
+        estimate, mse, ends, nested = found
         truth, parameters = (
             target.of(drawn.truths[arm.model]),
             reported(engine.effects, sample.theta),
@@ -172,9 +161,41 @@ class Trial:
         summed["on_boundary"] = engine.space.on_boundary(sample.theta)
         kept = {"truth": baseline + truth, "estimate": baseline + estimate}
         kept |= {"parameters": parameters, "mse": mse}
-        nested = jnp.asarray(sum(it.failures + it.nested_failures for it in resamples.values()))
-        ok = sample.fit.ok & drawn.are_valid[arm.model] & all_finite(summed)
+        ok = sample.fit.ok & intake.is_valid & all_finite(summed)
         return Replicate(ok, summed, kept if self.keep else {}, {"inner_failures": nested})
+
+
+def _evaluated(
+    plan: Plan, sample: Sample, intake: Intake, level: Array, resample_key: Array, own_key: Array
+) -> tuple[Any, ...]:
+    """The estimates, MSEs and intervals, less the baseline; and how many nested refits failed."""
+    target, baseline, scale = sample.target, sample.baseline, intake.scale and intake.scale(sample)
+    if scale is not None:
+        sample = replace(sample, target=scale.linearise(target))
+    world = world_of(sample)._replace(common_key=jax.random.key_data(resample_key))
+    resamples = {
+        name: average(scheme.kernel, world, resample_key, scheme.replicates, scheme.footprint)
+        for name, scheme in plan.schemes(sample).items()
+    }
+    mse, ends = plan.evaluate(world, resamples, level, own_key)
+    nested = jnp.asarray(sum(it.failures + it.nested_failures for it in resamples.values()))
+    if scale is None:
+        return sample.estimate, mse, ends, nested
+    mse = jax.vmap(lambda it: scale.error(it, target))(mse)
+    ends = jax.vmap(jax.vmap(lambda it: scale.end(sample.baseline + it, target) - baseline))(ends)
+    return target.of(scale.estimate) - baseline, mse, ends, nested
+
+
+def _indicated(
+    plan: Plan, sample: Sample, intake: Intake, level: Array, key: Array
+) -> tuple[Any, ...]:
+    """The same for an indicator, which has its bootstrap alone."""
+    estimate, mse, own, failures = intake.indicator(sample, plan.replicates, level, key)
+    margin = ndtri(0.5 + level / 2) * jnp.sqrt(mse)
+    normal = jnp.stack([estimate - margin, estimate + margin])
+    ends = jnp.array([own if it == "reported" else normal for it in plan.interval_names])
+    ends = ends.reshape(-1, *own.shape) - sample.baseline[None, None]
+    return estimate - sample.baseline, mse[None], ends, failures
 
 
 def statistics(

@@ -13,6 +13,7 @@ from jaxsae._analyses.simulation.trial import Reference, plain_reference
 from jaxsae._inference.capabilities import Capability
 from jaxsae._inference.procedures import Procedure
 from jaxsae._results.specification import Specification
+from jaxsae._results.unit_specification import UnitSpecification
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects.effects import count_entries
 from jaxsae.core._engines.engine import Engine
@@ -51,14 +52,15 @@ class Knowledge:
     correlations: Array
     truth: Truth = field(metadata={"static": True})
     are_equivariant: tuple[bool, ...] = field(metadata={"static": True})  # for each arm
+    size: int = field(metadata={"static": True})  # of theta without its padding
 
-    def given(self, departure: Array) -> tuple[Known, Array]:
-        """Also the controls. `departure` is the direct estimates as the true engine takes them."""
-        engine, theta, target = self.engine.with_response(departure), self.theta, self.target
+    def given(self, engine: Engine) -> tuple[Known, Array]:
+        """Also the controls. `engine` is the true one with the replicate's data."""
+        theta, target = self.theta, self.target
         scores = jnp.where(self.units > 0, self.units * jax.grad(engine.log_density)(theta), 0)
         if self.truth == Truth.POSTERIOR:
             best = target.of(engine.predict(theta))
-            return Known(best, engine.known_error(theta, target), None), scores
+            return Known(best, engine.known_error(theta, target), None), scores[: self.size]
         best, blup = (
             target.of(engine.predict(theta, it)) for it in (jnp.zeros(engine.width), None)
         )
@@ -111,6 +113,8 @@ def _score_units(engine: Engine, theta: Array, size: int) -> Array:
 
 def _truth_of(model: Specification, *, normal_effects: bool) -> Truth | None:
     law = model.law
+    if Capability.POSTERIOR not in model.capabilities:
+        return None
     if law is None:
         return Truth.NORMAL if normal_effects else Truth.TWO_MOMENTS
     sizes = [law.sizes, law.population] if isinstance(law, Linked) and law.limits[1] == 1 else []
@@ -118,12 +122,19 @@ def _truth_of(model: Specification, *, normal_effects: bool) -> Truth | None:
     return Truth.POSTERIOR if is_exact and normal_effects else None
 
 
+def _design_of(spec: Specification) -> np.ndarray:
+    rows = spec.table.covariates[spec.table.present]
+    if not isinstance(spec, UnitSpecification):
+        return rows
+    return np.vstack([rows, spec.require_microdata("A study").design])
+
+
 def _is_equivariant(true: Specification, fitted: Specification, procedure: Procedure) -> bool:
     """Whether a change in the true coefficients moves the estimates as much as the truth."""
     plain = {Capability.ADDITIVE, Capability.LIKELIHOOD}
     if not (procedure.is_equivariant and plain <= true.capabilities & fitted.capabilities):
         return False
-    own, other = (it.table.covariates[it.table.present] for it in (true, fitted))
+    own, other = (_design_of(it) for it in (true, fitted))
     own = own / np.abs(own).max(0)
     missed = own - other @ np.linalg.lstsq(other, own, rcond=None)[0]
     return bool(np.abs(missed).max() < 1e-8)
@@ -140,8 +151,8 @@ def knowledge_of(
     """With notes on what does not apply. `truth` is the variances and the coefficients."""
     if (kind := _truth_of(model, normal_effects=normal_effects)) is None:
         return None, [
-            "reduce_variance= does nothing here: a model that is not normal has no exact posterior "
-            "with related areas, fractional trials or effects of another shape."
+            "reduce_variance= does nothing here: it has no exact posterior for survey weights, nor "
+            "for a model that is not normal with related areas, fractional trials or other effects."
         ]
     engine: Any = model.engine
     if model.noisy:  # the noise is in the fitted covariates, not in the true ones
@@ -158,5 +169,8 @@ def knowledge_of(
     }[kind]
     if not units.any():
         notes += " It has no score to use, as when an estimate has no sampling error."
-    knowledge = Knowledge(engine, theta, target, errors, units, correlations, kind, equivariant)
+    size = len(model.trimmed_theta(theta))
+    knowledge = Knowledge(
+        engine, theta, target, errors, units, correlations, kind, equivariant, size
+    )
     return knowledge, [f"reduce_variance= applies in part. {notes.strip()}"] * bool(notes)

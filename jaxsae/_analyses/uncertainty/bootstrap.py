@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsae._analyses.run_options import (
+from jaxsae._batch import effort_of, open_checkpoint, retried, run
+from jaxsae._inference.bootstrap_draw import BootstrapDraw
+from jaxsae._inference.capabilities import Capability
+from jaxsae._results.figures import estimate_columns
+from jaxsae._results.fits import Fit, fitted_of
+from jaxsae._results.run_options import (
     Folder,
     describe_model,
     digest,
@@ -15,11 +20,6 @@ from jaxsae._analyses.run_options import (
     report_failures,
     require_replicates,
 )
-from jaxsae._batch import effort_of, open_checkpoint, retried, run
-from jaxsae._inference.bootstrap_draw import BootstrapDraw
-from jaxsae._inference.capabilities import Capability
-from jaxsae._results.figures import estimate_columns
-from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.summary import Summary, summarise
 from jaxsae._tables import require_seed
 from jaxsae._waiting import announced

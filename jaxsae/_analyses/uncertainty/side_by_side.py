@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from jaxsae._analyses.run_options import execution_of, report_failures
 from jaxsae._analyses.uncertainty.mse_estimators import (
     DELETING,
     OwnEstimator,
@@ -22,6 +21,7 @@ from jaxsae._batch import Averages, Effort, Execution, Tally, effort_of, retried
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.refits import World
 from jaxsae._results.fits import Fit, fitted_of
+from jaxsae._results.run_options import execution_of, report_failures
 from jaxsae._tables import name_labels, name_rows, require_seed
 from jaxsae._waiting import announced
 from jaxsae.core._compile import compiled

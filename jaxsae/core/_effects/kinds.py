@@ -138,6 +138,30 @@ class RootedVariance(NonNegative):
         return entries < self.limits[0] ** 2 * scales.small
 
 
+@dataclass(frozen=True)
+class Residual(NonNegative):
+    """The variance of the units' errors: well known from the start, and never zero."""
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return -25.0, math.inf
+
+    def entries_at(self, coordinates: Array, scales: Scales) -> Array:
+        return scales.small * jnp.exp(coordinates)
+
+    def coordinates_of(self, entries: Array, scales: Scales) -> Array:
+        return jnp.log(entries / scales.small)
+
+    def start(self, quantiles: Array, scales: Scales) -> Array:
+        return quantiles - 0.7
+
+    def on_boundary(self, entries: Array, scales: Scales) -> Array:
+        return self.coordinates_of(entries, scales) < self.limits[0] + 1
+
+    def from_report(self, reported: np.ndarray) -> np.ndarray | None:
+        return reported if (reported > 0).all() else None
+
+
 class _SearchScale(NamedTuple):
     """A monotone map and its inverse. `position` takes the array module to compute with."""
 

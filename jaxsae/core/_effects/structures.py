@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsae.core._effects.effects import Effects, Interval, Parameter, Variance
-from jaxsae.core._effects.kinds import Bounded, Freedom
+from jaxsae.core._effects.kinds import Bounded, Freedom, Residual
 from jaxsae.core._effects.outcome_kinds import (
     CorrelationMatrix,
     CovarianceMatrix,
@@ -33,6 +33,11 @@ def _full(parameters: Parameters, times: Array) -> Array:
 def fay_herriot() -> Effects:
     """Independent effects with one variance: G = sigma2_v I (Fay and Herriot, 1979)."""
     return Effects(_scalar, {"sigma2_v": Variance()})
+
+
+def nested_error() -> Effects:
+    """The solver of units reads sigma2_e, which must stay the last."""
+    return Effects(_scalar, {"sigma2_v": Variance(), "sigma2_e": Residual()})
 
 
 def student(df: float | None) -> Effects:

@@ -11,10 +11,12 @@ from jaxsae.core._engines.gaussian import Gaussian
 from jaxsae.core._engines.independent import Independent
 from jaxsae.core._engines.laplace import Laplace
 from jaxsae.core._engines.measurement_error import MeasurementError
+from jaxsae.core._engines.unit_level import unit_engine
 from jaxsae.core._latent.local import Observations
 from jaxsae.core._problem import conditioned
 from jaxsae.core._relations import Relations
 from jaxsae.core._search.joint import joint_space
+from jaxsae.core._units.statistics import UnitData
 
 # On the scale of a link: a variance that matters little, and one that few rates exceed.
 _LINKED = Scales(0.1, 3.0)  # type: ignore[arg-type]
@@ -22,7 +24,7 @@ _LINKED = Scales(0.1, 3.0)  # type: ignore[arg-type]
 
 def build_engine(
     effects: Effects,
-    data: AreaData,
+    data: AreaData | UnitData,
     offset: Array | None,
     noise: CovariateNoise | None,
     areas: Array | None = None,
@@ -30,6 +32,8 @@ def build_engine(
     observations: Observations | None = None,
 ) -> Engine:
     """If the arrays are padded, the first `areas` are real."""
+    if isinstance(data, UnitData):
+        return unit_engine(effects, data, areas, relations)
     if observations is None:
         fields = conditioned(effects, data, offset, areas, relations)
         return Gaussian(**fields) if noise is None else MeasurementError(**fields, noise=noise)

@@ -15,7 +15,7 @@ from jaxsae.core._compile import traced_once
 from jaxsae.core._effects.effects import freedom_of
 from jaxsae.core._engines.engine import Belief
 from jaxsae.core._engines.gaussian import Gaussian
-from jaxsae.core._engines.latent import Field, Latent, of_columns, squared
+from jaxsae.core._engines.latent import Field, Latent
 from jaxsae.core._engines.sensitivity import sensitivity
 from jaxsae.core._latent.local import Cavity, Local, slopes_of
 from jaxsae.core._latent.student import Mixed
@@ -23,7 +23,7 @@ from jaxsae.core._likelihood import derivatives, terms_at
 from jaxsae.core._linalg import diagonal, diagonal_matrix, invert, square_root
 from jaxsae.core._solvers.blocks import sandwich
 from jaxsae.core._solvers.solver import ParameterError
-from jaxsae.core._targets import Target
+from jaxsae.core._targets import Target, of_columns, squared
 
 _TOLERANCE, _MAX_SWEEPS = 1e-4, 80  # a squared distance in standard errors
 _BOLD_SWEEPS, _FASTEST_GROWTH = 3, 4.0

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxsae.core._compile import traced_once
 from jaxsae.core._engines.gaussian import Gaussian
-from jaxsae.core._engines.latent import Field, Latent, squared
+from jaxsae.core._engines.latent import Field, Latent
 from jaxsae.core._engines.sensitivity import sensitivity
 from jaxsae.core._latent.linked import Linked, Parabola, Sampled
 from jaxsae.core._latent.local import Cavity
@@ -20,7 +20,7 @@ from jaxsae.core._search.estimators import Estimator
 from jaxsae.core._search.identification import settle
 from jaxsae.core._search.starts import Estimate, Hint
 from jaxsae.core._solvers.solver import Factored, ParameterError
-from jaxsae.core._targets import CELLS, Target
+from jaxsae.core._targets import CELLS, Target, squared
 
 # On the scale of the link. The Newton step that is this short squares the error.
 _TOLERANCE, _LONGEST_STEP, _MAX_STEPS = 1e-4, 1.0, 100

@@ -35,7 +35,7 @@ from jaxsae.core._search.joint import JointSpace
 from jaxsae.core._search.starts import Estimate, Hint
 from jaxsae.core._solvers.blocks import sandwich
 from jaxsae.core._solvers.solver import MSE, ParameterError, Residuals
-from jaxsae.core._targets import CELLS, Target
+from jaxsae.core._targets import CELLS, Target, of_columns, squared
 
 _VARIANCE_FLOOR = 1e-8  # of one too small to matter; its root has no slope at zero
 
@@ -52,16 +52,6 @@ def _deviance(restricted: Flag, engine: "Latent", quick: Any, coordinates: Array
     padding = engine.pilot.unused @ coordinates[len(variances) :] ** 2
     value = engine.log_kernel(variances, coefficients, quick=quick is not None)
     return padding - 2 * value + engine.restriction(variances, restricted)
-
-
-def squared(target: Target) -> Target:
-    """Of the variances of independent cells."""
-    return target if target.weights is None else target._replace(weights=target.weights**2)
-
-
-def of_columns(target: Target, columns: Array) -> Array:
-    """(m, n) as (values of the target, 1, n)."""
-    return jax.vmap(target.of, -1, -1)(columns[:, None])
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,7 @@ def describe_model(spec: Specification) -> dict[str, Any]:
     return (
         (related or {})
         | (law or {})
+        | ({} if spec.fingerprint is None else {"units": digest(spec.fingerprint)})
         | {
             "class": spec.name,
             "formula": table.formula,

@@ -1,0 +1,1 @@
+"""Samples and censuses of units, as arrays."""
