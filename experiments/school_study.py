@@ -1,8 +1,9 @@
 """Rare rates from small samples of a real population: California's schools.
 
 In each county with 20 or more schools, the target is the share whose api00 is below a threshold.
-Each sample has 8% of a county's schools, at least 5 and at most 60. The covariate is the county's
-mean share of subsidised meals. --quick does 20 samples at one threshold.
+Each sample has 8% of a county's schools, at least 5 and at most 60. The covariate is the share
+of subsidised meals: the county's mean, or for a unit-level model the school's own.
+--quick does 20 samples at one threshold.
 """
 
 from typing import Any
@@ -14,9 +15,16 @@ from common import options_and_data, quietly, show
 import jaxsae
 
 SMOOTHED = {"variances": "smoothed", "sample_size": "sample_size"}
+SCORES = "NestedError of the score"
 
 
-def candidates(table: pd.DataFrame) -> dict[str, tuple[jaxsae.Model, list[str]]]:
+def candidates(population: jaxsae.Population, units: pd.DataFrame) -> dict[str, Any]:
+    """Each model, with the methods and the options of its study."""
+    table, sample = population.draw(), population.sample()
+
+    def nested_error(formula: str) -> jaxsae.Model:
+        return jaxsae.NestedError(formula, sample, area="county", census=units, key="school")
+
     def fay_herriot(**options: Any) -> jaxsae.Model:
         return jaxsae.FayHerriot("low ~ meals", table, area="county", se="low_se", **options)
 
@@ -28,23 +36,29 @@ def candidates(table: pd.DataFrame) -> dict[str, tuple[jaxsae.Model, list[str]]]
         "smoothed": (fay_herriot(**SMOOTHED), ["reml", "hb"]),
         "smoothed and arcsine": (fay_herriot(transform="arcsine", **SMOOTHED), ["hb"]),
         "Binomial, finite population": (binomial, ["ml", "hb"]),
+        "NestedError of the indicator": (nested_error("low ~ meals"), ["reml"]),
+        SCORES: (nested_error("api00 ~ meals"), ["reml"]),
     }
 
 
-def population_of(schools: pd.DataFrame, threshold: int) -> jaxsae.Population:
+def units_of(schools: pd.DataFrame, threshold: int) -> pd.DataFrame:
     sizes = schools.groupby("county")["county"].transform("size")
     units = schools.assign(low=schools["api00"] < threshold, n=(0.08 * sizes).round().clip(5, 60))
-    return jaxsae.Population(units[sizes >= 20], "low", area="county", sample_size="n")
+    return units.assign(school=range(len(units)))[sizes >= 20]
 
 
 def assess(schools: pd.DataFrame, threshold: int, samples: int) -> pd.DataFrame:
     """One seed gives all the same samples. Apart, a sample that one refuses counts for the rest."""
-    population, rows = population_of(schools, threshold), dict[str, Any]()
-    for name, (model, methods) in candidates(population.draw()).items():
+    units, rows = units_of(schools, threshold), dict[str, Any]()
+    population = jaxsae.Population(units, "low", area="county", sample_size="n")
+    for name, (model, methods) in candidates(population, units).items():
         for method in methods:
-            interval = "credible" if method == "hb" else "reported"
+            options: dict[str, Any] = {"intervals": "credible" if method == "hb" else "reported"}
+            if name == SCORES:  # scores are whole numbers
+                options = {"indicator": "poverty_rate", "poverty_line": threshold - 0.5}
+                options["bootstrap_replicates"] = 50
             study = jaxsae.simulate(
-                population, fitted=model, methods=method, intervals=interval, replicates=samples
+                population, fitted=model, methods=method, replicates=samples, **options
             )
             direct = study.areas[["direct_mse", "direct_coverage"]].mean()
             rows.setdefault("direct", (0, *direct, np.nan))

@@ -52,6 +52,7 @@ MODELS = {
     "Binomial": (1, {"trials": "n", "population_size": 400}),
     "Poisson(region=)": (1, {"exposure": "n", "region": "region"}),
     "GeneralisedModel": (1, {"likelihood": lognormal, "link": "log", "size": "n"}),
+    "NestedError": (1, {}),
 }
 SHARED_EFFECTS = {
     "region": 1.5 * related.SAME_REGION,
@@ -67,6 +68,14 @@ class Case(NamedTuple):
     rows: pd.DataFrame
     options: dict
     fit: jaxsae.Fit
+
+
+def units_around(rows):
+    """Eight in each area, whose mean is its direct estimate."""
+    units = rows.dropna(subset="y").sample(frac=1, random_state=0)
+    errors = np.random.default_rng(0).normal(size=(8, len(units)))
+    errors = (errors - errors.mean(0)) * np.sqrt(8 * (units["se"] ** 2).mean())
+    return pd.concat([units.assign(y=units["y"] + it) for it in errors], ignore_index=True)
 
 
 @functools.cache
@@ -88,6 +97,9 @@ def case_of(name):
         )
         rates = rates / (1 + rates) if "trials" in options else 0.3 * rates
         rows["y"] = rates * (1 if "size" in options else rows["n"])
+    if name == "NestedError":
+        model = jaxsae.NestedError("y ~ x", units_around(rows), area="area", means=rows)
+        return Case(name, rows, {"area": "area"}, model.fit())
     options = {"area": "area", **({} if "n" in rows else {"se": "se"}), **options}
     return Case(
         name, rows, options, getattr(jaxsae, name.partition("(")[0])("y ~ x", rows, **options).fit()

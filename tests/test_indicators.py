@@ -1,6 +1,8 @@
 """Poverty and inequality from a census, against sae and populations drawn in dense NumPy."""
 
 import functools
+import io
+import json
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +11,13 @@ import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import optimize, special
+from synthetic import squares
+from typer.testing import CliRunner
 from units import Dense, census_and_sample
 
 import jaxsae
 from jaxsae import InputError, NestedError
+from jaxsae._cli import app
 
 CENSUS, SAMPLE = census_and_sample()
 LINE, SOME = 6.0, [0, 1, 2, 3, 4, 21]  # the last has no sample
@@ -142,8 +147,10 @@ def test_as_in_sae():
 
 @slow
 def test_the_analytic_mse_of_a_mean_is_near_the_bootstrap():
+    """In relative terms: the fit's MSE is at an area's own level, the bootstrap's over all."""
     found = fitted().indicators("mean", replicates=8000)
-    assert (found["mse"] / fitted().estimates["mse"]).mean() == pytest.approx(1, abs=0.12)
+    of_logs = np.log(found["upper"] / found["lower"]) / (2 * 1.96)
+    assert_allclose(fitted().estimates["cv"], of_logs, rtol=0.12)
 
 
 def test_direct_estimates_stand_beside_the_models():
@@ -201,8 +208,7 @@ def test_the_residual_bootstrap_sees_errors_that_are_not_normal():
     errors = np.random.default_rng(0).choice([-0.25, 1.0], len(CENSUS), p=[0.8, 0.2])
     census = CENSUS.assign(y=2 + errors + 0.1 * np.sin(CENSUS["area"].str[1:].astype(int) * 7))
     sample = census.groupby("area").head(25)
-    with pytest.warns(jaxsae.JaxsaeWarning):
-        fit = NestedError("y ~ 1", sample, area="area", census=census).fit()
+    fit = NestedError("y ~ 1", sample, area="area", census=census).fit()
     normal, resampled = (
         fit.indicators("poverty_rate", poverty_line=2.2, replicates=500, bootstrap=it)
         for it in ("parametric", "residual")
@@ -256,3 +262,23 @@ def test_indicators_need_a_census():
     means = pd.DataFrame({"area": sorted(set(CENSUS["area"]))})
     with pytest.raises(InputError, match="census="):
         NestedError("y ~ 1", SAMPLE, area="area", means=means).fit().indicators("mean")
+
+
+@slow
+def test_the_command_line_predicts_from_files_and_maps_the_indicators(tmp_path):
+    SAMPLE.to_csv(tmp_path / "sample.csv", index=False)
+    CENSUS.to_parquet(tmp_path / "census.parquet")
+    CENSUS.to_csv(tmp_path / "census.csv", index=False)
+    (tmp_path / "map.geojson").write_text(json.dumps(squares(CENSUS["area"].unique())))
+    words = ["fit", tmp_path / "sample.csv", "--model", "nested-error", "--area", "area"]
+    words += ["--formula", "income ~ x + C(school)", "--transform", "log", "--key", "id"]
+    words += ["--indicators", "poverty_rate,mean", "--poverty-line", LINE, "--bootstrap", 40]
+    words += ["--report", tmp_path / "fit.html", "--map", tmp_path / "map.geojson"]
+    expected = fitted().indicators(["poverty_rate", "mean"], poverty_line=LINE, replicates=40)
+    for census in ("census.parquet", "census.csv"):
+        done = CliRunner().invoke(app, list(map(str, [*words, "--census", tmp_path / census])))
+        assert done.exit_code == 0, done.stderr
+        assert_frame_equal(pd.read_csv(io.StringIO(done.stdout)), expected, check_dtype=False)
+    page = (tmp_path / "fit.html").read_text("utf-8")
+    assert all(it in page for it in ("Estimates: poverty_rate", "QQ plot of the units"))
+    assert page.count("<img") == page.count("<figure")

@@ -18,7 +18,7 @@ EXPORTS = {
         core datasets diagnose direct discontinuity enable_compilation_cache plan_parallel_run plots
         pool_variances read_table report select simulate uncertainty write_table load
         read_neighbours Spatial Binomial Poisson GeneralisedModel smooth_variances
-        Population Method ModelAt
+        Population Method ModelAt NestedError
         BayesFit Benchmarked Bootstrap Criterion Diagnostics DirectEstimates Discontinuity
         FittedSample LikelihoodFit Model NutsFit ParallelRunPlan Selection Study Summary
         Uncertainty""",
@@ -43,7 +43,9 @@ OF_A_MODEL = """
 FLAGS = {
     "fit": f"""{ON_A_FILE} {OF_A_MODEL}
         --covariance --rho --rho-bounds --outcome-correlation --contrast --information --chains
-        --draws --warmup --target-accept --level --bootstrap --map --map-key""",
+        --draws --warmup --target-accept --level --bootstrap --map --map-key
+        --means --census --key --household-size --weights --shift --power --indicators
+        --poverty-line --relative-line --census-draws --residual-bootstrap""",
     "select": f"""{ON_A_FILE} {OF_A_MODEL}
         --candidates --criterion --edition --strategy --reference --components --max-terms""",
     "discontinuity": f"""{ON_A_FILE}
@@ -55,11 +57,11 @@ FLAGS = {
 }
 MODELS = """
     fay-herriot multivariate multivariate-fay-herriot rao-yu dynamic superordinate binomial
-    poisson"""
+    poisson nested-error"""
 
 OF_A_FIT = """
     model method level estimates coefficients variance_parameters loglik converged notes contrast
-    caic crv summary save outliers"""
+    caic crv summary save outliers indicators"""
 
 
 def assert_listed(names, listed):

@@ -10,6 +10,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import panels
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -178,3 +179,12 @@ def test_a_run_outlives_the_worker_that_holds_its_job(client, analysis):
 def test_a_client_of_the_wrong_kind_is_named():
     with pytest.raises(jaxsae.InputError, match=r"client must be a dask\.distributed\.Client"):
         bootstrap(client="cluster")
+
+
+@pytest.mark.slow
+def test_dask_gives_the_same_bootstrap_of_indicators(client):
+    from test_indicators import LINE, fitted
+
+    options = {"poverty_line": LINE, "replicates": 32}
+    found = fitted().indicators("poverty_rate", client=client, chunk_size=8, **options)
+    pd.testing.assert_frame_equal(found, fitted().indicators("poverty_rate", **options))

@@ -169,3 +169,30 @@ def test_a_population_in_a_file_gives_the_same_study(tmp_path):
     found = jaxsae.simulate(**read_study(tmp_path / "study.toml")[0])
     expected = jaxsae.simulate(BY_AREA, fitted=on_drawn(BY_AREA.draw(), **SMOOTHED), replicates=256)
     pd.testing.assert_frame_equal(found.areas, expected.areas, check_dtype=False)
+
+
+@pytest.mark.slow
+def test_a_unit_level_model_is_fitted_to_a_populations_samples(tmp_path):
+    from units import FORMULA, census_and_sample
+
+    census = census_and_sample()[0]
+    census.to_parquet(tmp_path / "units.parquet")
+    (tmp_path / "study.toml").write_text(f"""
+        replicates = 3
+        [population]
+        data = "units.parquet"
+        variable = "y"
+        area = "area"
+        sample_size = 4
+        [model]
+        type = "nested-error"
+        formula = "{FORMULA}"
+        area = "area"
+        census = "units.parquet"
+        key = "id"
+        """)
+    found = jaxsae.simulate(**read_study(tmp_path / "study.toml")[0])
+    population = jaxsae.Population(census, "y", area="area", sample_size=4)
+    model = jaxsae.NestedError(FORMULA, population.sample(), area="area", census=census, key="id")
+    expected = jaxsae.simulate(population, fitted=model, replicates=3)
+    pd.testing.assert_frame_equal(found.areas, expected.areas, check_dtype=False)

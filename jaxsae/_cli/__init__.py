@@ -40,7 +40,7 @@ def _root(
         False, "--version", callback=_show_version, is_eager=True, help="Show the version."
     ),
 ) -> None:
-    """Area-level small area estimation. Results go to stdout, messages to stderr."""
+    """Small area estimation. Results go to stdout, messages to stderr."""
 
 
 def _leave_at_once(status: list[int]) -> None:

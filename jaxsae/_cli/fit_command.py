@@ -10,7 +10,8 @@ from jaxsae._cli import options as shared
 from jaxsae._cli.console import emit, require_destinations, write_report
 from jaxsae._cli.files import Reader, columns_of
 from jaxsae._cli.geography import read_graph_option, read_map_options, with_parts
-from jaxsae._cli.models import build_model
+from jaxsae._cli.models import ModelName, build_model
+from jaxsae._cli.units import IndicatorFlags, UnitFlags
 from jaxsae._errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -30,6 +31,9 @@ def fit(
     outcome_correlation: Annotated[
         str | None, Option(help="Of the outcomes' sampling errors: a number or a column.")
     ] = None,
+    units: UnitFlags,
+    weights: Annotated[str | None, Option(help="The column of the units' survey weights.")] = None,
+    indicator_flags: IndicatorFlags,
     contrast: Annotated[
         str | None, Option(help="Write this weighted sum for each area, as in old:1,new:-1.")
     ] = None,
@@ -62,13 +66,20 @@ def fit(
     """Fit a model, and write every row's estimate with its mean squared error."""
     if map is not None and report is None:
         raise InputError("map= draws maps in the report, so it needs report= too.")
-    require_destinations(out, report, file, reader.covariates, *with_parts(flags.neighbours, map))
-    weights = shared.weights("contrast", contrast)
-    names = [*flags.columns(), outcome_correlation, *columns_of(formula)]
+    inputs = file, reader.covariates, units.means, units.census
+    require_destinations(out, report, *inputs, *with_parts(flags.neighbours, map))
+    combination = shared.weights("contrast", contrast)
+    names = [*flags.columns(), outcome_correlation, *columns_of(formula), weights]
+    of_units = flags.model == ModelName.NESTED_ERROR
     table = reader.read(
-        file, area=area, outcome=flags.outcome, times=[flags.time], names=names, region=flags.region
+        file,
+        area=area,
+        outcome=flags.outcome,
+        times=[flags.time],
+        names=[*names, units.key, units.household_size],
+        region=None if of_units else flags.region,
     )
-    extras = read_map_options(map, map_key, table, area)
+    extras = {} if of_units else read_map_options(map, map_key, table, area)
     model = build_model(
         flags.model,
         formula,
@@ -78,9 +89,13 @@ def fit(
         rho=rho,
         rho_bounds=shared.numbers("rho_bounds", rho_bounds),
         outcome_correlation=shared.number_or_text(outcome_correlation),
+        weights=weights,
         **flags.options(),
+        **units.options(reader, area, [*names, flags.region]),
         **read_graph_option(flags.neighbours, flags.neighbours_key, table, area),
     )
+    if of_units:  # the population has areas that the sample lacks
+        extras = read_map_options(map, map_key, model._spec.table.keys, area)  # noqa: SLF001
     fitted = model.fit(
         *[] if method is None else [method],
         information=information,
@@ -94,9 +109,11 @@ def fit(
     )
     _warn_of_outliers(fitted)
     shared.say_summary(fitted)
-    estimates = fitted.estimates if weights is None else fitted.contrast(weights)
-    if bootstrap is not None:
-        result = jaxsae.bootstrap(fitted, replicates=bootstrap, seed=seed, contrast=weights)
+    estimates = fitted.estimates if combination is None else fitted.contrast(combination)
+    if indicator_flags.indicators is not None:
+        estimates = extras["indicators"] = indicator_flags.table(fitted, bootstrap, seed)
+    elif bootstrap is not None:
+        result = jaxsae.bootstrap(fitted, replicates=bootstrap, seed=seed, contrast=combination)
         shared.say_summary(result)
         estimates = _with_bootstrap(estimates, result.estimates)
         extras["bootstrap"] = result

@@ -20,6 +20,7 @@ class ModelName(StrEnum):
     SUPERORDINATE = "superordinate"
     BINOMIAL = "binomial"
     POISSON = "poisson"
+    NESTED_ERROR = "nested-error"
 
 
 def class_of(name: ModelName) -> Any:

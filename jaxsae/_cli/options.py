@@ -14,7 +14,7 @@ from jaxsae._cli.console import say
 from jaxsae._cli.models import ModelName
 from jaxsae._errors import InputError
 
-File = Annotated[Path, Argument(help="A CSV, Excel, Parquet, R, Stata, SPSS or SAS file of areas.")]
+File = Annotated[Path, Argument(help="A CSV, Excel, Parquet, R, Stata, SPSS or SAS file.")]
 Area = Annotated[str, Option(help="The column of area codes; they are kept as text.")]
 Level = Annotated[float, Option(help="The coverage of the intervals.")]
 PriorScale = Annotated[float | None, Option(help="Of the standard deviations' priors.")]
@@ -69,7 +69,9 @@ class ModelFlags(TableFlags):
     sampling_correlation: Annotated[
         str | None, Option(help="Of the sampling errors at lag 1, 2, ..., as in 0.35,0.1.")
     ] = None
-    transform: Annotated[str | None, Option(help="Model a log, logit or arcsine scale.")] = None
+    transform: Annotated[
+        str | None, Option(help="log, logit or arcsine; for units log, shifted_log or box_cox.")
+    ] = None
     effective_sample_size: Annotated[
         str | None, Option(help="The column of effective sample sizes.")
     ] = None

@@ -11,6 +11,7 @@ from jaxsae._cli.files import Reader, columns_of
 from jaxsae._cli.geography import read_graph_option, with_parts
 from jaxsae._cli.models import ModelName, build_model
 from jaxsae._cli.options import SIZE_OPTIONS
+from jaxsae._cli.units import UnitFlags
 from jaxsae._errors import InputError
 
 if TYPE_CHECKING:
@@ -44,6 +45,8 @@ _MODEL_KEYS: Kinds = {
     **dict.fromkeys(["variances", "sample_size", "variance_function", "distribution"], _TEXT),
     **dict.fromkeys(SIZE_OPTIONS[1:], (*_NUMBER, str)),
     "variance_covariates": _TEXTS,
+    **dict.fromkeys(["means", "census", "key", "household_size", "weights"], _TEXT),
+    **dict.fromkeys(["shift", "power"], _NUMBER),
     **dict.fromkeys(["df", "moe_level", "limits_level", "rho", "rate_base"], _NUMBER),
     **dict.fromkeys(["rho_bounds", "sampling_correlation", "limits"], (list,)),
     **dict.fromkeys(["outcome_correlation", "time_step"], (*_NUMBER, str)),
@@ -62,8 +65,8 @@ _STUDY_KEYS: Kinds = {
     **dict.fromkeys(["effects", "methods", "mse", "intervals"], _TEXTS),
     **dict.fromkeys(["replicates", "bootstrap_replicates", "inner_replicates"], _WHOLE),
     **dict.fromkeys(["seed", "chunk_size"], _WHOLE),
-    **dict.fromkeys(["level", "prior_scale"], _NUMBER),
-    **dict.fromkeys(["from_fit", "checkpoint"], _TEXT),
+    **dict.fromkeys(["level", "prior_scale", "poverty_line"], _NUMBER),
+    **dict.fromkeys(["from_fit", "checkpoint", "indicator"], _TEXT),
     "coefficients": (dict, list),
 }
 _ENTRIES: Kinds = {
@@ -100,17 +103,25 @@ def _check(table: Mapping[str, Any], kinds: Kinds, needed: list[str], place: str
         raise InputError(f"The key {missing[0]!r} is missing from {place}.")
 
 
+def _reader(keys: Mapping[str, Any]) -> Reader:
+    return Reader(**{key: keys[key] for key in _FILE_KEYS if key in keys})
+
+
+def _is_of_units(keys: Mapping[str, Any]) -> bool:
+    return keys.get("type") == ModelName.NESTED_ERROR
+
+
 def _table(keys: Mapping[str, Any]) -> Any:
-    columns = "se", "variance", "moe", "effective_sample_size", "outcome_correlation"
+    columns = "se", "variance", "moe", "effective_sample_size", "outcome_correlation", "weights"
     names = [keys[key] for key in (*columns, *SIZE_OPTIONS) if isinstance(keys.get(key), str)]
     names += keys.get("limits", [])
-    return Reader(**{key: keys[key] for key in _FILE_KEYS if key in keys}).read(
+    return _reader(keys).read(
         keys["data"],
         area=keys["area"],
         outcome=keys.get("outcome"),
         times=[keys.get("time")],
         names=[*names, *columns_of(keys["formula"])],
-        region=keys.get("region"),
+        region=None if _is_of_units(keys) else keys.get("region"),
     )
 
 
@@ -122,6 +133,9 @@ def _model(keys: Mapping[str, Any], table: Any) -> "Model":
         options["limits"] = tuple(options["limits"])
     graph = options.pop("neighbours", None), options.pop("neighbours_key", None)
     options |= read_graph_option(*graph, table, keys["area"])
+    files = UnitFlags(means=keys.get("means"), census=keys.get("census"))
+    read = files.options(_reader(keys), keys["area"], columns_of(keys["formula"]))
+    options |= {key: it for key, it in read.items() if it is not None}
     name = options.pop("type", ModelName.FAY_HERRIOT)
     require_choice("type", name, [str(it) for it in ModelName])
     try:
@@ -135,7 +149,7 @@ def _population(keys: Mapping[str, Any]) -> Any:
 
     options = {key: value for key, value in keys.items() if key not in ("data", *_FILE_KEYS)}
     sizes = keys["sample_size"]
-    units = Reader(**{key: keys[key] for key in _FILE_KEYS if key in keys}).read(
+    units = _reader(keys).read(
         keys["data"],
         area=keys["area"],
         outcome=keys.get("outcome"),
@@ -152,7 +166,7 @@ def _population(keys: Mapping[str, Any]) -> Any:
 def _located(keys: dict[str, Any], path: Path) -> list[Path]:
     """Make the paths among the keys relative to the study's file, and return their files."""
     found = []
-    for key in keys.keys() & {"data", "covariates", "neighbours"}:
+    for key in keys.keys() & {"data", "covariates", "neighbours", "means", "census"}:
         keys[key] = path.parent / user_path(keys[key])
         found += with_parts(keys[key])
     return found
@@ -217,9 +231,11 @@ def read_study(path: Path) -> tuple[dict[str, Any], list[Path]]:
         models["fitted"] = _inherited(study["model"], study["fitted"])
     for role, keys in models.items():
         files += _located(keys, path)
-        study[role] = _model(
-            keys, table := _table(keys) if population is None else population.draw()
-        )
+        if population is None:
+            table = _table(keys)
+        else:
+            table = population.sample() if _is_of_units(keys) else population.draw()
+        study[role] = _model(keys, table)
         if role == next(iter(models)) and "contrast" in study and "time" in keys:
             times = {str(it): it for it in table[keys["time"]]}  # TOML keys are always text
             study["contrast"] = {times.get(key, key): it for key, it in study["contrast"].items()}

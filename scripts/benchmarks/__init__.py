@@ -9,6 +9,7 @@ from benchmarks import (
     laboratory,
     related,
     temporal,
+    units,
     waiting,
 )
 
@@ -18,6 +19,7 @@ _TOPICS = (
     bivariate,
     related,
     counts,
+    units,
     laboratory,
     analyses,
     command_line,

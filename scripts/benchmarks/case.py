@@ -1,8 +1,9 @@
 """What a benchmark case is, and how one is measured."""
 
+import shutil
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ class Job(NamedTuple):
     answer: Callable[[], pd.DataFrame] | None = None
     warm_runs: int = WARM_RUNS
     times_itself: bool = False
+    files: Sequence[Path] = ()  # that a peer needs beside `table`
 
 
 class Timing(NamedTuple):
@@ -104,6 +106,8 @@ def measure(case: Case, folder: Path, *, quick: bool) -> Timing:
     if case.rivals and job.table is not None and job.answer is not None:
         job.table.to_csv(folder / "table.csv", index=False)
         job.answer().to_csv(folder / "ours.csv", index=False)
+        for file in job.files:
+            shutil.copy(file, folder)
     return Timing(cold, warm, replicates or job.replicates)
 
 

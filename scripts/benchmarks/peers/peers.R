@@ -15,7 +15,24 @@ if ("neighbours" %in% names(rows)) {
   W <- W / pmax(rowSums(W), 1)
 }
 
+# The call also fits and predicts once, which counts as one more replicate.
+with_sae_units <- function() {
+  set.seed(1)
+  replicates <<- 21
+  sample <- rows[rows$sampled == 1, ]
+  if (work == "poverty") {
+    others <- rows[rows$sampled == 0, c("area", "x1")]
+    poor <- function(y) mean(y < 500)
+    found <- pbmseebBHF(y ~ x1, area, sort(unique(rows$area)), others, B = 20, MC = 50, data = sample, indicator = poor)
+    return(found$est$eb$eb)
+  }
+  means <- aggregate(x1 ~ area, rows, mean)
+  sizes <- aggregate(x1 ~ area, rows, length)
+  pbmseBHF(y ~ x1, area, means$area, means, sizes, B = 20, data = sample)$est$eblup$eblup
+}
+
 with_sae <- function() {
+  if ("sampled" %in% names(rows)) return(with_sae_units())
   if (work == "sar") return(eblupSFH(linear, variance, W, data = rows)$eblup)
   if (work == "sar-mse") return(mseSFH(linear, variance, W, data = rows)$est$eblup)
   if (work == "space-time") {
@@ -67,6 +84,6 @@ seconds <- function(times) system.time(for (i in seq_len(times)) estimates <<- r
 cold <- seconds(1)
 # A call that takes many seconds has nothing to warm up, and is not repeated.
 warm <- if (cold > 5 || work == "process") cold else seconds(min(ceiling(1 / max(cold, 1e-3)) + 1, 200))
-if (length(estimates) != nrow(rows)) stop("the peer gave no estimates; it may not have converged")
+if (!length(estimates)) stop("the peer gave no estimates; it may not have converged")
 writeLines(format(as.numeric(estimates), digits = 15), file.path(folder, "peer.txt"))
 cat("\n", cold, warm, replicates, "\n")

@@ -15,7 +15,22 @@ from typing import Any
 BOOTSTRAP_REPLICATES = 2000
 
 
+def svy_sae_units(sample: Any, covariates: list[str], work: str) -> list[float]:
+    peer, polars = importlib.import_module("svy_sae"), importlib.import_module("polars")
+    names = ["GINI"] if work == "gini" else ["POVERTY_HEADCOUNT", "POVERTY_GAP"]
+    indicators = [peer.Indicator[it] for it in names]
+    census = polars.read_parquet(Path(sys.argv[3]) / "census.parquet")
+    options = {"transformation": "log", "threshold": 500.0, "n_mc": 50, "n_reps": 0}
+    result = peer.UnitLevel(sample).ebp(
+        "y", x=covariates, area="area", pop_data=census, indicators=indicators, **options
+    )
+    rows = sorted(result.prediction, key=lambda it: (int(it.area), indicators.index(it.indicator)))
+    return [it.pred for it in rows]
+
+
 def svy_sae(table: Any, covariates: list[str], work: str) -> list[float]:
+    if work in ("poverty", "gini"):
+        return svy_sae_units(table, covariates, work)
     options = {"mse": "bootstrap", "n_reps": BOOTSTRAP_REPLICATES} if work == "bootstrap" else {}
     model = importlib.import_module("svy_sae").AreaLevel(table)
     result = model.fh("y", x=covariates, area="area", variance="variance", **options)
