@@ -260,7 +260,7 @@ def _(case):
 
 @checks("fit.save")
 def _(case, folder):
-    case.fit.save(folder / "fit.jaxsae", columns="people")
+    case.fit.save(folder / "fit.jaxsae", columns="people", microdata=case.name == "NestedError")
     loaded = jaxsae.load(
         folder / "fit.jaxsae", **{it: case.options.get(it) for it in ("effects", "likelihood")}
     )
