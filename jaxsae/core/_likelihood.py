@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsae.core._linalg import diagonal_matrix, invert
+from jaxsae.core._linalg import diagonal_matrix, invert, outer
 from jaxsae.core._problem import Problem
 from jaxsae.core._solvers.solver import Moments
 
@@ -49,10 +49,23 @@ def regress(problem: Problem, V: _Summing) -> Regression:
 
 
 def _regression(problem: Problem, moments: Moments) -> Regression:
-    covariance, design_logdet = invert(moments.xx + diagonal_matrix(problem.unused))
+    covariance, design_logdet = invert(xx := moments.xx + diagonal_matrix(problem.unused))
     coefficients = (covariance * moments.xy[None]).sum(1)
-    quadratic = moments.yy - (coefficients * moments.xy).sum()
+    quadratic = moments.yy - _explained(xx, moments.xy, coefficients)
     return Regression(coefficients, covariance, Terms(moments.logdet, design_logdet, quadratic))
+
+
+@jax.custom_jvp
+def _explained(xx: Array, xy: Array, coefficients: Array) -> Array:
+    """The coefficients maximise this, so its slope needs none of theirs."""
+    return (coefficients * xy).sum()
+
+
+_explained.defjvps(
+    lambda change, _, xx, xy, coefficients: -(change * outer(coefficients)).sum(),
+    lambda change, _, xx, xy, coefficients: 2 * (change * coefficients).sum(),
+    None,
+)
 
 
 def terms_at(problem: Problem, theta: Array) -> Terms:

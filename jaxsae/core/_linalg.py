@@ -39,11 +39,11 @@ def reciprocal(values: Array) -> Array:
 
 @jax.custom_jvp
 def sum_of_logs(values: Array) -> Array:
-    return jnp.log(values).sum()
+    return row_sums(jnp.log(values).ravel())
 
 
 reciprocal.defjvps(lambda change, result, _: -change * result * result)
-sum_of_logs.defjvps(lambda change, _, values: (change * reciprocal(values)).sum())
+sum_of_logs.defjvps(lambda change, _, values: row_sums((change * reciprocal(values)).ravel()))
 
 
 def _sweep(matrices: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsae.core._effects.effects import Effects, unpack
 from jaxsae.core._effects.structures import series_of
-from jaxsae.core._linalg import reciprocal, sum_of_logs
+from jaxsae.core._linalg import reciprocal, row_sums, sum_of_logs
 from jaxsae.core._solvers.blocks import MAX_SHARED_PRODUCT_COLUMNS, BlockSolver, split
 from jaxsae.core._solvers.kalman import filter_columns
 from jaxsae.core._solvers.solver import Moments
@@ -64,7 +64,7 @@ class ScalarSolver(BlockSolver):
         weights = reciprocal(variances)
         weighted = weights * y[:, 0]
         xy = weighted @ self.design[:, 0]
-        return Moments(sum_of_logs(variances), self._gram(weights), xy, (weighted * y[:, 0]).sum())
+        return Moments(sum_of_logs(variances), self._gram(weights), xy, row_sums(weighted * y[:, 0]))
 
     def _gram(self, weights: Array) -> Array:
         design = self.design[:, 0]
@@ -100,7 +100,7 @@ class PairSolver(BlockSolver):
         solved = [inverse[t] * y[:, 0] + inverse[t + 1] * y[:, 1] for t in range(2)]
         xx = sum(entry @ it for entry, it in zip(inverse, self.pairs, strict=True))
         xy = solved[0] @ self.design[:, 0] + solved[1] @ self.design[:, 1]
-        yy = (solved[0] * y[:, 0] + solved[1] * y[:, 1]).sum()
+        yy = row_sums(solved[0] * y[:, 0] + solved[1] * y[:, 1])
         return Moments(sum_of_logs(determinants), _symmetric(xx, len(xy)), xy, yy)
 
 
