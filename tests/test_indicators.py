@@ -246,6 +246,8 @@ def test_a_design_based_study_of_the_poverty_rate():
         ("poverty_rate", {}, "one poverty line"),
         ("mean", {"poverty_line": 1, "relative_line": 0.6}, "one poverty line"),
         ("poverty_gap", {"poverty_line": -1}, "positive number"),
+        ("poverty_gap", {"relative_line": 60}, "share of the median"),
+        (lambda values, weights: values[weights > 0].mean(), {}, "or mask"),
         ("ginni", {}, "'gini'"),
         (["mean", "mean"], {}, "each once"),
         ("gini", {"by": "region"}, "no total"),
@@ -282,3 +284,40 @@ def test_the_command_line_predicts_from_files_and_maps_the_indicators(tmp_path):
     page = (tmp_path / "fit.html").read_text("utf-8")
     assert all(it in page for it in ("Estimates: poverty_rate", "QQ plot of the units"))
     assert page.count("<img") == page.count("<figure")
+
+
+def changed(sample=SAMPLE, **options):
+    options = {"census": CENSUS, "key": "id", "transform": "log"} | options
+    return NestedError("income ~ x + C(school)", sample, area="area", **options)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::jaxsae.JaxsaeWarning")
+def test_zero_incomes_and_extremes_give_errors_and_no_wild_numbers():
+    zeros = SAMPLE.assign(income=SAMPLE["income"] * (SAMPLE.index % 3 > 0))
+    with pytest.raises(InputError, match="no best shift"):
+        changed(zeros, transform="shifted_log")
+    with pytest.raises(InputError, match="'quintile_share' has no mean"):
+        changed(zeros, shift=3).fit().indicators("quintile_share")
+    with pytest.raises(InputError, match="Rescale"):
+        changed(SAMPLE.assign(income=SAMPLE["income"] * 1e-9), transform="box_cox", power=2)
+    with pytest.raises(InputError, match="not finite in 'a23'"):
+        changed(census=CENSUS.assign(x=CENSUS["x"].mask(CENSUS["area"] == "a23", 9999))).fit()
+
+
+def test_linked_units_that_disagree_get_a_warning():
+    with pytest.warns(jaxsae.JaxsaeWarning, match="another household size"):
+        changed(SAMPLE.assign(persons=1), household_size="persons")
+    with pytest.warns(jaxsae.JaxsaeWarning, match="links the right units"):
+        changed(SAMPLE.assign(id=SAMPLE.groupby("area")["id"].transform(np.roll, 1)))
+
+
+def test_codes_match_whatever_their_types(tmp_path):
+    levels = {"low": 1, "mid": 2, "top": 3}
+    sample, census = (
+        it.assign(area=it["area"].str[1:], school=it["school"].map(levels))
+        for it in (SAMPLE, CENSUS)
+    )
+    census.astype({"id": str, "school": str}).to_parquet(tmp_path / "all", partition_cols=["area"])
+    found = changed(sample.astype({"id": "category"}), census=tmp_path / "all").fit()
+    assert_allclose(found.estimates["estimate"], fitted().estimates["estimate"])

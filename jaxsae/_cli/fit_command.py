@@ -52,7 +52,7 @@ def fit(
     target_accept: Annotated[float, Option(help="Raise it if transitions diverge.")] = 0.85,
     level: shared.Level = 0.95,
     bootstrap: Annotated[
-        int | None, Option(min=1, metavar="N", help="Add a bootstrap MSE from N replicates.")
+        int | None, Option(min=0, metavar="N", help="Add a bootstrap MSE from N replicates.")
     ] = None,
     seed: shared.Seed = 0,
     out: shared.Out = None,
@@ -112,7 +112,7 @@ def fit(
     estimates = fitted.estimates if combination is None else fitted.contrast(combination)
     if indicator_flags.indicators is not None:
         estimates = extras["indicators"] = indicator_flags.table(fitted, bootstrap, seed)
-    elif bootstrap is not None:
+    elif bootstrap:
         result = jaxsae.bootstrap(fitted, replicates=bootstrap, seed=seed, contrast=combination)
         shared.say_summary(result)
         estimates = _with_bootstrap(estimates, result.estimates)

@@ -32,7 +32,7 @@ class UnitFlags:
         found, names = dict(vars(self)), [area, self.key, self.household_size, *names]
         if self.means is not None:
             found["means"] = reader.read_companion(self.means, area, names)
-        if self.census is not None and not _is_parquet(self.census):
+        if self.census is not None and (reader.missing or not _is_parquet(self.census)):
             found["census"] = reader.read_companion(self.census, area, names)
         return found
 

@@ -1,6 +1,7 @@
 """The nested-error model, for a sample of units and a census or register of their covariates."""
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from jaxsae._tables.unit_tables import (
 )
 from jaxsae._waiting import announced
 from jaxsae.core._compile import compiled
-from jaxsae.core._units.scales import POWERS, UnitModel, UnitScale
+from jaxsae.core._units.scales import LEAST_SHIFT, POWERS, UnitModel, UnitScale
 from jaxsae.core._units.statistics import SampledUnits, statistics_of
 
 _TRANSFORMS = {"log": "log", "shifted_log": "log", "box_cox": "box_cox"}
@@ -96,6 +97,10 @@ class NestedError(Model):
         missing_covariates: str = "error",
     ) -> None:
         require_choice("missing_covariates", missing_covariates, ("error", "exclude"))
+        named = {"area": area, "key": key, "household_size": household_size, "region": region}
+        for option, name in named.items():
+            if not isinstance(name, Hashable):
+                raise InputError(f"{option}= takes the name of one column, not {name!r}.")
         of_census = {"key": key, "household_size": household_size, "transform": transform}
         _require_one_population(means, population_size, census, of_census)
         if weights is not None and region is not None:
@@ -225,6 +230,21 @@ def _found_scale(
     if not ok:
         raise InputError(
             "The transform could not be estimated from this sample. Fix its shift= or power=."
+        )
+    least = units.values.min()
+    if finds_shift and least + found.shift < 1.001 * LEAST_SHIFT * (units.values.mean() - least):
+        if (ties := (units.values == least).sum()) > 1:
+            raise InputError(
+                f"{ties:,} units have the response {least:g}, so the likelihood has no best shift. "
+                "Give a shift= of the order of a low income, and check the fit with diagnose."
+            )
+        notes.append(
+            f"The shift is on its lower bound, {found.shift:.4g}. Try other values of shift=."
+        )
+    if values.std() < 1e-10 * np.abs(values).max():
+        raise InputError(
+            "In this unit the transformed values are equal up to rounding. Rescale the response, so "
+            "that it is nearer to 1."
         )
     if found.name == "box_cox" and found.power < 0:
         notes.append(

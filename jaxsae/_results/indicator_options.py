@@ -19,6 +19,7 @@ _NAMED = {
     "quintile_share_ratio": "quintile_share",
 }
 _USUAL_QUANTILES = 10, 25, 50, 75, 90
+_MOST_MEDIANS = 5  # more is a percentage
 
 
 def _named(name: Any) -> list[Indicator]:
@@ -40,10 +41,9 @@ def read_indicators(given: Any) -> tuple[Indicator, ...]:
                 Indicator(str(label or getattr(it, "__name__", "own")), "own", function=it)
             )
         else:
-            found += [
-                own if label is None else Indicator(str(label), own.kind, own.share)
-                for own in _named(it)
-            ]
+            for own in (named := _named(it)):
+                name = str(label) + own.name.removeprefix("quantile") * (len(named) > 1)
+                found.append(own if label is None else Indicator(name, own.kind, own.share))
     if not found or len({it.name for it in found}) < len(found):
         raise InputError(
             "Name at least one indicator, and each once. A dict gives them other names."
@@ -90,5 +90,7 @@ def predictor_of(
         )
     if not all(is_number(it) and 0 < it < np.inf for it in given):
         raise InputError(f"The poverty line must be a positive number, not {given[0]!r}.")
+    if relative_line is not None and relative_line > _MOST_MEDIANS:
+        raise InputError(f"relative_line= is a share of the median, such as 0.6, not {given[0]!r}.")
     settings = indicators, relative_line is not None, require_count("draws", draws, 1)
     return Predictor(spec.census, float(given[0]) if given else 1.0, None, *settings)

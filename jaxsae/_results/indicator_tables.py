@@ -40,6 +40,9 @@ _REWEIGHTINGS = 200
 _COST_OF_A_SORT = 4  # in passes over the census
 # Lanes share the census, so a longer chunk than the cache would hold still pays.
 _SHARED = 8
+_FEW_NEGATIVE = 0.02
+_OF_OWN = "A function of yours must allow for units of weight zero, which fill up the arrays."
+_OF_SHARES = "A share of the total needs incomes above zero, in the poorest fifth too."
 
 
 @compiled(static=0, once=True)
@@ -109,25 +112,32 @@ def _predicted(predictor: Predictor, given: Given, seed: int, execution: Executi
         if tally.failures:
             raise InputError(
                 f"In {tally.failures:,} of {tally.count:,} draws of the census, one of "
-                f"{name_labels(it.name for it in drawn)} is not finite in some area. A function of "
-                "yours must allow for units of weight zero, which fill up the arrays."
+                f"{name_labels(it.name for it in drawn)} is not finite in some area. "
+                + (_OF_OWN if any(it.function for it in drawn) else _OF_SHARES)
             )
         from_draws = tally.mean("values")
     return np.asarray(_estimates(predictor, given, from_draws))
 
 
-def _warn_of_negative_values(spec: UnitSpecification, predictor: Predictor, given: Given) -> None:
-    shares = [it.name for it in predictor.indicators if it.kind in ("gini", "quintile_share")]
-    fitted = given.units.design @ given.parameters.coefficients
-    if (
-        shares
-        and not spec.is_transformed
-        and np.mean(fitted < 2 * np.sqrt(given.parameters.variance)) > 0.1
-    ):
-        warn(
-            f"Without a transform this model predicts many negative values, which distort "
-            f'{name_labels(shares)}. Try transform="log" or "box_cox".'
-        )
+def _check_shares(spec: UnitSpecification, predictor: Predictor, given: Given) -> None:
+    """Measures of inequality divide by sums of values, which a model can take through zero."""
+    from scipy import special
+
+    shares = {
+        it.kind: it.name for it in predictor.indicators if it.kind in ("gini", "quintile_share")
+    }
+    (own, scale, units, _), shift = given, float(given.scale.shift)
+    if not shares or (spec.is_transformed and shift <= 0):
+        return
+    zero = special.boxcox(shift, float(scale.power)) if spec.is_transformed else 0
+    spreads = np.sqrt(own.variance + own.effect_variances[units.areas])
+    means = units.design @ own.coefficients + own.effects[units.areas]
+    if (negative := special.ndtr((zero - means) / spreads).mean()) > _FEW_NEGATIVE:
+        fault = f"This model predicts a negative value for {negative:.0%} of the units"
+        remedy = "Model positive values, with a transform= and no shift."
+        if "quintile_share" in shares:
+            raise InputError(f"{fault}, so {shares['quintile_share']!r} has no mean. {remedy}")
+        warn(f"{fault}, which distorts {shares['gini']!r}. {remedy}")
 
 
 def indicator_table(
@@ -154,7 +164,7 @@ def indicator_table(
     )
     if not given.line > 0:
         raise InputError("The sample's median is not positive, so it gives no poverty line.")
-    _warn_of_negative_values(spec, predictor, given)
+    _check_shares(spec, predictor, given)
     estimates = _predicted(predictor, given, seed, execution)
     columns = estimate_columns(estimates, np.full_like(estimates, np.nan), fitted.options.level)
     if replicates:

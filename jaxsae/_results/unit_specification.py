@@ -14,6 +14,7 @@ from jaxsae._inference.census_prediction import original_means
 from jaxsae._results.figures import Figures
 from jaxsae._results.original_scale import Scale, skewed_scale
 from jaxsae._results.specification import Specification
+from jaxsae._tables.messages import name_labels
 from jaxsae._tables.unit_tables import UnitReader
 from jaxsae.core._compile import compiled
 from jaxsae.core._effects.structures import nested_error
@@ -149,9 +150,13 @@ class UnitSpecification(Specification):
 
     def original_figures(self, fitted: Any) -> Figures:
         units, state = self.require_microdata("A fit with a transform"), fitted.state
-        return dict(
-            _original_means(self.model, units, self.census, state.theta, state.cells["mse"])
-        )
+        found = _original_means(self.model, units, self.census, state.theta, state.cells["mse"])
+        if (endless := ~np.isfinite(found["estimate"][:, 0])).any():
+            raise InputError(
+                f"The predicted mean is not finite in {name_labels(self.table.areas[endless])}. "
+                "Look there for an extreme covariate in the census, such as a code for missing."
+            )
+        return dict(found)
 
     def transformed_scale(self, cells: Figures, original: Figures, level: float) -> Scale:
         return skewed_scale(self.scale.shift, cells, original, level)

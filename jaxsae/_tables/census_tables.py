@@ -1,7 +1,9 @@
 """Reading a census in chunks, from a table or a Parquet file, straight into its arrays."""
 
 import os
+import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -59,7 +61,12 @@ def _dataset(census: Any) -> Any:
 
     try:
         if isinstance(census, str | os.PathLike):
-            return ds.dataset(user_path(census).resolve(), format="parquet", partitioning="hive")
+            found = ds.dataset(path := user_path(census).resolve(), partitioning="hive")
+            if not any(re.search(r"=0\d", it) for it in found.files):
+                return found
+            # A folder named area=01 holds a code, not a number.
+            codes = pa.schema([(it, pa.string()) for it in found.partitioning.schema.names])
+            return ds.dataset(path, partitioning=ds.partitioning(codes, flavor="hive"))
         return ds.dataset(pa.table(census))
     except FileNotFoundError:
         raise InputError(f"Cannot read the census {census}: no such file.") from None
@@ -106,8 +113,9 @@ def _area_columns(
     chunks: _Chunks, codes: Integers, area: str, needed: str | None
 ) -> dict[Any, Any]:
     """Those that are constant within each area, such as its region, for totals and maps."""
-    head = next(chunks(chunks.names, _GLANCE))[0]
-    names = [it for it in chunks.names if it != area and _is_constant(head[it], codes[: len(head)])]
+    names = [it for it in chunks.names if it != area and chunks.names.count(it) == 1]
+    head = next(chunks([area, *names], _GLANCE))[0]
+    names = [it for it in names if _is_constant(head[it], codes[: len(head)])]
     found = {name: list[pd.Series]() for name in names}
     for chunk, keys in chunks(names) if names else ():
         areas = codes[keys["row"].iloc[0] - 1 :][: len(chunk)]
@@ -124,9 +132,19 @@ def _area_columns(
     }
     if needed is not None and needed not in kept:
         raise InputError(
-            f"region= needs one {show(needed)} for each area, and the census has several."
+            f"region= needs one {show(needed)} for each area, and the census has several, or "
+            "a missing one."
         )
     return kept
+
+
+def _numbers_as_in(design: Design, chunk: pd.DataFrame) -> pd.DataFrame:
+    """Codes such as "1" that the sample's file gave as numbers, and the census's as text."""
+    for name, values in design.data.items():
+        if values.dtype.kind in "iuf" and chunk[name].dtype.kind in "OUT":
+            with suppress(ValueError, TypeError):
+                chunk = chunk.assign(**{name: pd.to_numeric(chunk[name].astype(object))})
+    return chunk
 
 
 def read_census(design: Design, census: Any, names: UnitColumns, region: str | None) -> Populated:
@@ -155,7 +173,7 @@ def read_census(design: Design, census: Any, names: UnitColumns, region: str | N
     centre, sums = design.matrix.mean(0), np.zeros(len(design.terms))
     for chunk, keys in chunks([names.area, *design.data, *filter(None, names[2:])]):
         columns, slots = (
-            Columns(chunk),
+            Columns(_numbers_as_in(design, chunk)),
             slots_of(codes[keys["row"].iloc[0] - 1 :][: len(chunk)], free),
         )
         matrix, levels = extended(design, columns, keys, "the census")
@@ -190,7 +208,7 @@ def read_census(design: Design, census: Any, names: UnitColumns, region: str | N
         whole.numpy_totals(weights, weights) / totals**2,
     )
     others = _area_columns(chunks, codes, names.area, region)
-    table = Columns(pd.DataFrame({names.area: areas} | others | {"population_size": totals}))
+    table = Columns(pd.DataFrame({names.area: areas} | {"population_size": totals} | others))
     table.get("population_size", "the census")  # so that a saved fit keeps it
     layout = lay_out(
         read_keys(table, names.area, None, None), None, None, np.ones(len(areas), bool)

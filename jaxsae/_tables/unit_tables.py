@@ -146,7 +146,7 @@ class UnitReader:
             )
         labels = (
             known.index
-            if known.index.dtype.kind == given.dtype.kind
+            if known.index.dtype.kind == given.dtype.kind != "O"
             else pd.Index(as_labels(known.index))
         )
         places = labels.get_indexer(pd.Index(given if labels is known.index else as_labels(given)))
@@ -161,6 +161,17 @@ class UnitReader:
         if (moved := is_linked & (census.areas_of(slots) != units.areas)).any():
             raise InputError(
                 f"The census has {name_rows(keys, moved)} of the sample in another area."
+            )
+        differs = ~np.isclose(census.design[slots], units.design, rtol=1e-5).all(1) & is_linked
+        if 2 * differs.sum() > is_linked.sum():
+            warn(
+                f"The census has other covariates for {name_rows(keys, differs)} of the sample. "
+                "Check that key= links the right units."
+            )
+        if (differs := is_linked & (census.weights[slots] != units.sizes)).any():
+            warn(
+                f"The census has another household size for {name_rows(keys, differs)} of the "
+                "sample. The model counts the census's, and the direct estimates the sample's."
             )
         totals = census.numpy_totals(census.weights)
         return units._replace(

@@ -18,9 +18,9 @@ _AREAS, _SAMPLED, _ROW_GROUP = 250, 40, 250_000
 
 def _schools() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """All schools, a sample of 600 with every county in it, and one table of both for a peer."""
-    rows = pd.read_csv(SCHOOLS)[["county", "api00", "meals"]].sample(frac=1, random_state=0)
+    rows = pd.read_csv(SCHOOLS)[["county", "api00", "meals", "ell"]].sample(frac=1, random_state=0)
     units = pd.DataFrame({"area": rows["county"].factorize(sort=True)[0] + 1, "y": rows["api00"]})
-    units = units.assign(x1=rows["meals"], unit=range(len(rows)))
+    units = units.assign(x1=rows["meals"], x2=rows["ell"], unit=range(len(rows)))
     chosen = units.groupby("area").cumcount().lt(2).sort_values(ascending=False, kind="stable")
     sampled = units.index.isin(chosen.index[:600])
     return units, units[sampled], units.assign(sampled=1 * sampled)
@@ -28,14 +28,14 @@ def _schools() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
 
 def _means(quick: bool) -> Job:
     units, sample, both = _schools()
-    fit = jaxsae.NestedError("y ~ x1", sample, area="area", census=units, key="unit").fit()
+    fit = jaxsae.NestedError("y ~ x1 + x2", sample, area="area", census=units, key="unit").fit()
     return bootstrap_job(fit, 100 if quick else 10_000, both)
 
 
 def _poverty_rate(quick: bool) -> Job:
     (units, sample, both), replicates = _schools(), 20 if quick else 2000
     model = jaxsae.NestedError(
-        "y ~ x1", sample, area="area", census=units, key="unit", transform="log"
+        "y ~ x1 + x2", sample, area="area", census=units, key="unit", transform="log"
     )
     fit = model.fit()
 

@@ -64,7 +64,9 @@ class ScalarSolver(BlockSolver):
         weights = reciprocal(variances)
         weighted = weights * y[:, 0]
         xy = weighted @ self.design[:, 0]
-        return Moments(sum_of_logs(variances), self._gram(weights), xy, row_sums(weighted * y[:, 0]))
+        return Moments(
+            sum_of_logs(variances), self._gram(weights), xy, row_sums(weighted * y[:, 0])
+        )
 
     def _gram(self, weights: Array) -> Array:
         design = self.design[:, 0]

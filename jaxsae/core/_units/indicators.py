@@ -94,10 +94,14 @@ class Indicator:
             )
         try:
             value = jnp.asarray(self.function(area.values, area.weights), float)
-        except (AttributeError, TypeError) as error:  # JAX's errors of tracing among them
+        except (
+            AttributeError,
+            IndexError,
+            TypeError,
+        ) as error:  # JAX's errors of tracing among them
             raise InputError(
                 f"The indicator {self.name!r} failed: {str(error).partition(chr(10))[0]} It gets "
-                "(values, weights), and must use jax.numpy and no `if` on them."
+                "(values, weights), and must use jax.numpy and no `if` or mask on them."
             ) from error
         if value.shape:
             raise InputError(

@@ -18,7 +18,8 @@ from jaxsae.core._units.statistics import AreaMeans, SampledUnits, UnitData, sta
 
 POWERS = -1.0, 2.0
 # Of the least shifted value, over the mean's distance from it. Towards 0 the likelihood has a pole.
-_SHIFTS = math.log(1e-3), math.log(1e2)
+LEAST_SHIFT = 1e-3
+_SHIFTS = math.log(LEAST_SHIFT), math.log(1e2)
 # A Box-Cox scale ends on one side, so values are kept within this factor of the sample's.
 _REACH = 20.0
 _TOLERANCE = 1e-8

@@ -21,14 +21,14 @@ with_sae_units <- function() {
   replicates <<- 21
   sample <- rows[rows$sampled == 1, ]
   if (work == "poverty") {
-    others <- rows[rows$sampled == 0, c("area", "x1")]
+    others <- rows[rows$sampled == 0, c("area", "x1", "x2")]
     poor <- function(y) mean(y < 500)
-    found <- pbmseebBHF(y ~ x1, area, sort(unique(rows$area)), others, B = 20, MC = 50, data = sample, indicator = poor)
+    found <- pbmseebBHF(linear, area, sort(unique(rows$area)), as.matrix(others), B = 20, MC = 50, data = sample, indicator = poor)
     return(found$est$eb$eb)
   }
-  means <- aggregate(x1 ~ area, rows, mean)
+  means <- aggregate(cbind(x1, x2) ~ area, rows, mean)
   sizes <- aggregate(x1 ~ area, rows, length)
-  pbmseBHF(y ~ x1, area, means$area, means, sizes, B = 20, data = sample)$est$eblup$eblup
+  pbmseBHF(linear, area, means$area, means, sizes, B = 20, data = sample)$est$eblup$eblup
 }
 
 with_sae <- function() {
