@@ -121,11 +121,11 @@ def integrate(rule: Rule, prior: Prior, engine: Engine) -> Quadrature:
     """The posterior of theta, which must have one entry, as weighted nodes."""
     grid = _Span(*jnp.array([-1.0, 2.0, -_REACH, _REACH]))
     blank = jnp.zeros(rule.nodes)
-    last = lax.while_loop(
-        partial(_needs_refining, rule),
-        partial(_refine, prior, engine, rule),
-        _Pass(grid, blank, blank, blank, jnp.int32(0), jnp.array(False), jnp.int32(0)),
-    )
+    refine = partial(_refine, prior, engine, rule)
+    first = _Pass(grid, blank, blank, blank, jnp.int32(0), jnp.array(False), jnp.int32(0))
+    if rule == QUICK and engine.is_normal:  # outside the loop, replicates share this grid's work
+        first = refine(first)
+    last = lax.while_loop(partial(_needs_refining, rule), refine, first)
     support = Support(thetas_at(prior, engine, last.x), last.weights)
     return Quadrature(support, last.x, last.log_density, last.finite_moments, last.resolved)
 

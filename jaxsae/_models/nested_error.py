@@ -243,8 +243,8 @@ def _found_scale(
         )
     if values.std() < 1e-10 * np.abs(values).max():
         raise InputError(
-            "In this unit the transformed values are equal up to rounding. Rescale the response, so "
-            "that it is nearer to 1."
+            "In this unit the transformed values are equal up to rounding. Rescale the response, "
+            "so that it is nearer to 1."
         )
     if found.name == "box_cox" and found.power < 0:
         notes.append(

@@ -14,7 +14,7 @@ class Columns:
 
     def __init__(self, table: Any, *, if_absent: str = "") -> None:
         self.asked_for: set[Any] = set()
-        self._if_absent = if_absent
+        self._if_absent, self._read = if_absent, dict[Any, pd.Series]()
         self._table = table.copy() if isinstance(table, pd.DataFrame) else _foreign_table(table)
         self.names: list[Any] = list(self._table.columns)
         if len(self._table) == 0:
@@ -27,10 +27,11 @@ class Columns:
         """One column to read, indexed by position. `role` says which option asked for it."""
         self._require_one(name, role)
         self.asked_for.add(name)
-        column = self._table[name]
-        if isinstance(column, pd.Series):
-            return column
-        return _foreign_column(column).rename(column.name)
+        if name not in self._read:
+            column = self._table[name]
+            is_pandas = isinstance(column, pd.Series)
+            self._read[name] = column if is_pandas else _foreign_column(column).rename(column.name)
+        return self._read[name]
 
     def frame(self) -> pd.DataFrame:
         """A copy of the whole table in pandas, indexed by position."""

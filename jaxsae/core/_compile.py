@@ -56,6 +56,9 @@ def _options(device: Any, polish: Polish, *, thrifty: bool) -> dict[str, Any]:
     if jax.__version_info__ < (0, 11):
         # The older emitters compile in half the time and run as fast. Later versions lack them.
         options["xla_cpu_use_fusion_emitters"] = False
+    if jax.__version_info__[:2] == (0, 12):
+        # Its library is far slower than XLA's loops at the small operations around a product.
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     return options
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 _BLOCKS = 4
-_SPARE_SLOTS = 2**13  # a block must save so many to be worth compiling
+_SPARE_SLOTS = 2**11  # a block must save so many to be worth compiling
 _LONG_ROW = 2**10
 
 
