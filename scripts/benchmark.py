@@ -3,21 +3,19 @@
 Each case runs in a process of its own with the compilation cache off. Cold is the first call, which
 compiles; warm is a later one; peak is the resident memory of the whole process. Times are
 wall-clock. A peer's time counts only if its estimates agree with ours. The first release, from
-this checkout's history, is a peer too.
+this checkout's history, is a peer too. A peer gets the better of one BLAS thread and all.
+On a GPU it runs unchanged.
 """
 
 import argparse
 import json
-import os
-import platform
 import subprocess
 import sys
 import tempfile
 import warnings
-from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import CASES
+from benchmarks import CASES, machine
 from benchmarks.case import RELEASE, SHARED, Case, Rival, Timing, measure
 from benchmarks.rivals import (
     Tools,
@@ -132,8 +130,7 @@ def main() -> int:
         warnings.simplefilter("ignore", jaxsae.JaxsaeWarning)
         print(json.dumps(measure(CASES[name], Path(folder), quick=arguments.quick)))
         return 0
-    software = f"Python {platform.python_version()}, JAX {version('jax')}"
-    print(f"{software}, {platform.system()} {platform.machine()}, {os.cpu_count()} cores")
+    print(machine.describe())
     print(header(OWN_COLUMNS))
     peers, failed = [], False
     for name in arguments.only or CASES:

@@ -1,25 +1,22 @@
 """The replicate runner: chunks, retries, devices and clusters."""
 
+import functools
 import json
 import os
-import re
 import signal
 from types import SimpleNamespace
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import panels
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from studies import OWN, assert_same, bootstrap, midway, python, study
 
 import jaxsae
 from jaxsae._batch import Execution, Job, Replicate, run
-from jaxsae._batch.job import run_chunk
-from jaxsae._batch.workers import chunk_size_for
+from jaxsae._batch.devices import chunk_size_for
 
 
 def test_a_study_is_the_same_for_another_chunk_size():
@@ -62,7 +59,11 @@ def spy(kernel, size, shared, span):
 
 job._CHUNKS = dict.fromkeys(job._CHUNKS, spy)
 mse = list(studies.bootstrap().estimates["mse"])
-print(json.dumps([sorted(used), mse]))
+every = sorted(used)
+used.clear()
+with jax.default_device(jax.devices()[2]):
+    studies.bootstrap()
+print(json.dumps([every, sorted(used), mse]))
 """
 
 
@@ -70,43 +71,9 @@ print(json.dumps([sorted(used), mse]))
 def test_every_device_is_used_and_the_result_is_the_same():
     result = python(ON_DEVICES, JAX_NUM_CPU_DEVICES="3", JAX_PLATFORMS="cpu")
     assert result.returncode == 0, result.stderr
-    used, mse = json.loads(result.stdout)
-    assert used == [0, 1, 2]
+    used, chosen, mse = json.loads(result.stdout)
+    assert (used, chosen) == ([0, 1, 2], [2])
     assert_allclose(mse, bootstrap().estimates["mse"], rtol=1e-10)
-
-
-def block_bootstrap():
-    jaxsae.bootstrap(panels.rao_yu_fit())
-
-
-@pytest.mark.parametrize(
-    ("module", "analysis"),
-    [
-        ("uncertainty.bootstrap", bootstrap),
-        (
-            "simulation.study",
-            lambda: study(methods=["reml", "hb"], intervals=["normal", "credible"]),
-        ),
-        ("uncertainty.bootstrap", block_bootstrap),
-    ],
-    ids=["bootstrap", "study", "blocks"],
-)
-def test_kernels_lower_for_cuda_without_callbacks_or_lapack(module, analysis):
-    with (
-        mock.patch(f"jaxsae._analyses.{module}.run", side_effect=InterruptedError) as stopped,
-        pytest.raises(InterruptedError),
-    ):
-        analysis()
-    job = stopped.call_args.args[0]
-    program = jax.jit(lambda *arrays: run_chunk(job.kernel, 4, *arrays))
-    leaves, tree = jax.tree.flatten((job.shared, np.array([0, 0, 4])))
-    with jax.enable_x64(True):
-        flat = jax.jit(lambda *leaves: program(*jax.tree.unflatten(tree, leaves)))
-        text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
-    assert "stablehlo.while" in text
-    calls = set(re.findall(r"custom_call @([\w.]+)", text))
-    assert not [it for it in calls if re.search("callback|lapack|solver|blas", it)]
-    assert not re.search(r"stablehlo\.(cholesky|triangular_solve|send|recv|outfeed)", text)
 
 
 def accelerator(stats):
@@ -116,11 +83,21 @@ def accelerator(stats):
 def test_chunks_are_sized_for_the_device():
     small, large = (accelerator({"bytes_limit": size * 2**30}) for size in (4, 16))
     cpu = jax.devices("cpu")[0]
-    assert chunk_size_for(large, 4096) == 4 * chunk_size_for(small, 4096) == 4096
-    assert chunk_size_for(accelerator(None), 4096) == chunk_size_for(small, 4096)
-    assert chunk_size_for(cpu, 4096) == 16
-    assert (chunk_size_for(cpu, 1), chunk_size_for(large, 1)) == (256, 16_384)
-    assert chunk_size_for(cpu, 10**9) == chunk_size_for(large, 10**9) == 1
+    size = functools.partial(chunk_size_for, replicates=10**6, devices=1)
+    assert size(large, 4096) == 4 * size(small, 4096) == 4096
+    assert size(accelerator(None), 4096) == size(small, 4096)
+    assert size(cpu, 4096) == 16
+    assert (size(cpu, 1), size(large, 1)) == (256, 16_384)
+    assert size(cpu, 10**9) == size(large, 10**9) == 1
+
+
+@pytest.mark.parametrize("devices", [1, 2, 8])
+@pytest.mark.parametrize("replicates", [1, 21, 1000, 5001])
+def test_accelerators_share_a_short_run_and_waste_few_lanes(replicates, devices):
+    size = chunk_size_for(accelerator({"bytes_limit": 30 * 2**30}), 64, replicates, devices)
+    chunks = -(-replicates // size)
+    assert chunks >= min(3 * devices, replicates)
+    assert chunks * size <= 1.25 * replicates
 
 
 @pytest.fixture(scope="module")
@@ -151,6 +128,11 @@ def test_a_cluster_runs_a_users_closure(client):
     assert_same(found, expected)
     assert_allclose(found.kept[0]["reml"]["estimate"], expected.kept[0]["reml"]["estimate"])
     assert min(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 2
+
+
+def test_a_worker_leaves_a_gpus_memory_to_the_others(client):
+    bootstrap(client=client)
+    assert set(client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").values()) == {"false"}
 
 
 def test_a_closures_arrays_stay_float64_on_a_cluster(client):

@@ -175,7 +175,7 @@ def _calibration(
     _observed_features.ahead(*(given := (fitted.engine, fitted.theta, pairs)))
     world, (observed, regression) = fitted.world(), _observed_features(*given)
     job = retried(_Features(), (world, regression, pairs), 2 * world.sample.footprint, seed, effort)
-    compile_ahead(job)
+    compile_ahead(job, replicates)
     return job, observed
 
 

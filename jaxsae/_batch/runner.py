@@ -29,20 +29,17 @@ Workers = LocalWorkers | ClusterWorkers
 def _tallies(workers: Workers, start: int, stop: int) -> Iterator[Tally]:
     """The tally of each range in order, so that rounding does not depend on timing."""
     pending: deque[Any] = deque()
-    # Locally the first range runs alone, or every thread would compile the same program.
-    in_flight = 0 if isinstance(workers, LocalWorkers) else 3 * workers.slots
     for first in range(start, stop, workers.step):
         pending.append(workers.submit(first, min(first + workers.step, stop)))
-        if len(pending) > in_flight:
+        if len(pending) > 3 * workers.slots:
             yield pending.popleft().result()
-            in_flight = 3 * workers.slots
     while pending:
         yield pending.popleft().result()
 
 
-def compile_ahead(job: Job) -> None:
+def compile_ahead(job: Job, replicates: int) -> None:
     """Start on the program of a local run, so that the caller can do other work meanwhile."""
-    with closing(LocalWorkers(job, None)) as workers:
+    with closing(LocalWorkers(job, None, replicates)) as workers:
         workers.compile_ahead()
 
 
@@ -62,7 +59,7 @@ def run(
     """
     size = execution.chunk_size and min(execution.chunk_size, replicates)
     workers: Workers = (
-        LocalWorkers(job, size)
+        LocalWorkers(job, size, replicates)
         if execution.client is None
         else ClusterWorkers(job, size, execution.client, replicates)
     )

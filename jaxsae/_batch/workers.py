@@ -9,26 +9,13 @@ from typing import Any
 
 import jax
 
+from jaxsae._batch.devices import chunk_size_for, prepare_worker, usable_devices
 from jaxsae._batch.job import Job, compile_chunk_ahead, tally_range
-from jaxsae._batch.nested import CPU_FLOATS, CPU_LANES
 from jaxsae._errors import InputError
 from jaxsae.core._compile import cores
 
-_ACCELERATOR_LANES = 2**14
-_ASSUMED_ACCELERATOR_BYTES = 2**32
-# An allowance for a kernel's intermediate arrays, for each float of its footprint.
-_BYTES_PER_FLOAT = 1024
 _TASKS_PER_THREAD = 16
 _MAX_CHUNKS_PER_TASK = 64
-
-
-def chunk_size_for(device: Any, footprint: int) -> int:
-    """A chunk should fit in the cache of a CPU, and fill the memory of an accelerator."""
-    floats, lanes = CPU_FLOATS, CPU_LANES
-    if device.platform != "cpu":
-        memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES)
-        floats, lanes = memory // _BYTES_PER_FLOAT, _ACCELERATOR_LANES
-    return min(max(floats // footprint, 1), lanes)
 
 
 def _placed(job: Job, device: Any) -> Job:
@@ -39,9 +26,9 @@ def _placed(job: Job, device: Any) -> Job:
 class LocalWorkers:
     """Threads that take turns over the local devices. XLA releases the interpreter's lock."""
 
-    def __init__(self, job: Job, size: int | None) -> None:
-        devices = jax.local_devices()
-        self.step = size or chunk_size_for(devices[0], job.footprint)
+    def __init__(self, job: Job, size: int | None, replicates: int) -> None:
+        devices = usable_devices()
+        self.step = size or chunk_size_for(devices[0], job.footprint, replicates, len(devices))
         self.slots = (
             max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
         )
@@ -68,13 +55,11 @@ def _unpickled(payload: bytes) -> Job:
 _next_device = itertools.count()
 
 
-def _tally_on_worker(payload: bytes, size: int | None, start: int, stop: int) -> Any:
-    devices = jax.local_devices()
-    device = devices[next(_next_device) % len(devices)]
-    job = _unpickled(payload)
-    return tally_range(
-        _placed(job, device), size or chunk_size_for(device, job.footprint), start, stop
-    )
+def _tally_on_worker(payload: bytes, size: int, start: int, stop: int) -> Any:
+    prepare_worker()
+    devices = usable_devices()
+    job = _placed(_unpickled(payload), devices[next(_next_device) % len(devices)])
+    return tally_range(job, size, start, stop)
 
 
 class ClusterWorkers:
@@ -85,12 +70,13 @@ class ClusterWorkers:
             raise InputError(f"client must be a dask.distributed.Client, not {client!r}.")
         import cloudpickle
 
-        self._client, self._size = client, size
+        self._client = client
         self._payload = client.submit(bytes, cloudpickle.dumps(job), pure=False)
         self._payload.exception()  # waits for a first worker, which a queue may take long to give
-        chunk = size or client.submit(_worker_chunk_size, job.footprint, pure=False).result()
-        chunks = replicates // (chunk * self.slots * _TASKS_PER_THREAD)
-        self.step = chunk * min(max(chunks, 1), _MAX_CHUNKS_PER_TASK)
+        sizing = _worker_chunk_size, job.footprint, replicates, self.slots
+        self._size = size or client.submit(*sizing, pure=False).result()
+        chunks = replicates // (self._size * self.slots * _TASKS_PER_THREAD)
+        self.step = self._size * min(max(chunks, 1), _MAX_CHUNKS_PER_TASK)
 
     @property
     def slots(self) -> int:
@@ -104,5 +90,6 @@ class ClusterWorkers:
         self._payload.release()
 
 
-def _worker_chunk_size(footprint: int) -> int:
-    return chunk_size_for(jax.local_devices()[0], footprint)
+def _worker_chunk_size(footprint: int, replicates: int, slots: int) -> int:
+    prepare_worker()
+    return chunk_size_for(usable_devices()[0], footprint, replicates, slots)

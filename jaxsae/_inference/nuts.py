@@ -21,10 +21,12 @@ from jaxsae._inference.priors import Prior, drawn_theta, log_posterior
 from jaxsae._progress import ProgressBar
 from jaxsae.core._compile import compiled, cores
 from jaxsae.core._engines.engine import Engine
+from jaxsae.core._linalg import square_root
 
 _SEGMENT = 250
 _START_CANDIDATES = 32
-_SHORT_WARMUP, _SHORT_DRAWS = 200, 400
+_SHORT_WARMUP, _SHORT_DRAWS = 100, 400  # of each of two stages; and after the second
+_SETTLING = 25
 _TOLERABLE_DIVERGENCE = 0.05
 
 
@@ -51,31 +53,56 @@ def _kernels(
     return partial(initialise, num_warmup=warmup, **options), advance
 
 
-def _first_state(initialise: Callable[..., Any], prior: Prior, engine: Engine, key: Array) -> Any:
-    """Start at the best of some random points: dispersed, but not in a far-off minor mode."""
-    choice, sampling = jax.random.split(key)
+def _start_point(prior: Prior, engine: Engine, key: Array) -> Array:
+    """The best of some random points: dispersed, but not in a far-off minor mode."""
     shape = _START_CANDIDATES, len(engine.space.bounds[0])
-    candidates = jax.random.uniform(choice, shape, minval=-3, maxval=2)
+    candidates = jax.random.uniform(key, shape, minval=-3, maxval=2)
     densities = lax.map(partial(log_posterior, prior, engine), candidates)
-    best = candidates[jnp.nan_to_num(densities, nan=-jnp.inf).argmax()]
-    return initialise(best, rng_key=sampling)
+    return candidates[jnp.nan_to_num(densities, nan=-jnp.inf).argmax()]
 
 
 def short_chain(
     prior: Prior, engine: Engine, key: Array, target_accept: float
 ) -> tuple[Support, Array]:
-    """One chain inside compiled code, and whether few enough of its transitions diverged."""
-    initialise, advance = _kernels(_SHORT_WARMUP, prior, engine, target_accept)
+    """One chain inside compiled code, and whether few enough of its transitions diverged.
 
-    def iterate(state: Any, _: None) -> tuple[Any, tuple[Array, Array]]:
-        state = advance(state)
-        return state, (state.z, state.diverging)
+    NumPyro's dense mass matrix calls LAPACK. Instead, a first stage of warm-up finds coordinates
+    in which the posterior is round, and the second adapts only the length of a step.
+    """
+    from numpyro.infer.hmc import hmc
 
-    first = _first_state(initialise, prior, engine, key)
-    _, (xs, diverging) = lax.scan(iterate, first, length=_SHORT_WARMUP + _SHORT_DRAWS)
-    thetas = jax.vmap(partial(drawn_theta, prior, engine))(xs[_SHORT_WARMUP::2])
+    choice, *keys = jax.random.split(key, 3)
+    total, size = _SHORT_WARMUP + _SHORT_DRAWS, len(start := _start_point(prior, engine, choice))
+    options = {"adapt_mass_matrix": False, "trajectory_length": None}
+
+    def stage(frame: tuple[Array, Array], plan: tuple[Array, Array]) -> tuple[Any, Any]:
+        (origin, root), (count, key) = frame, plan
+        initialise, advance = hmc(lambda z: -log_posterior(prior, engine, origin + root @ z))
+        first = initialise(
+            jnp.zeros(size), _SHORT_WARMUP, target_accept_prob=target_accept, rng_key=key, **options
+        )
+        _, zs, diverging = _recorded(advance, first, count, total)
+        xs = origin[None] + zs @ root.T
+        covariance = jnp.cov(xs[_SETTLING:_SHORT_WARMUP].T).reshape(size, size)
+        frame = xs[_SHORT_WARMUP - 1], square_root(covariance + 1e-4 * jnp.eye(size))
+        return frame, (xs, diverging)
+
+    plans = jnp.array([_SHORT_WARMUP, total]), jnp.stack(keys)
+    xs, diverging = lax.scan(stage, (start, jnp.eye(size)), plans)[1]
+    thetas = jax.vmap(partial(drawn_theta, prior, engine))(xs[1, _SHORT_WARMUP::2])
     support = Support(thetas, jnp.full(len(thetas), 1 / len(thetas)))
-    return support, diverging[_SHORT_WARMUP:].mean() < _TOLERABLE_DIVERGENCE
+    return support, diverging[1, _SHORT_WARMUP:].mean() < _TOLERABLE_DIVERGENCE
+
+
+def _recorded(advance: Callable[..., Any], state: Any, count: Array, room: int) -> Any:
+    """The state after `count` transitions, each one's point, and whether it diverged."""
+
+    def iterate(i: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        state = advance(carry[0])
+        return state, carry[1].at[i].set(state.z), carry[2].at[i].set(state.diverging)
+
+    blank = jnp.zeros((room, len(state.z))), jnp.zeros(room, bool)
+    return lax.fori_loop(0, count, iterate, (state, *blank))
 
 
 @compiled(static=1, once=True)
@@ -84,7 +111,9 @@ def _start(
 ) -> Any:
     key = jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), chain)
     initialise, _ = _kernels(warmup, prior, engine, target_accept)
-    return _with_keys(_first_state(initialise, prior, engine, key), jax.random.key_data)
+    choice, sampling = jax.random.split(key)
+    first = initialise(_start_point(prior, engine, choice), rng_key=sampling)
+    return _with_keys(first, jax.random.key_data)
 
 
 def _with_keys(state: Any, convert: Callable[[Array], Array]) -> Any:
@@ -100,13 +129,7 @@ def _segment(
     initialise, advance = _kernels(warmup, prior, engine, target_accept)
     initialise(state.z)  # NumPyro's `advance` depends on what tracing this sets up.
     state = _with_keys(state, partial(jax.random.wrap_key_data, impl="threefry2x32"))
-
-    def iterate(i: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        state = advance(carry[0])
-        return state, carry[1].at[i].set(state.z), carry[2].at[i].set(state.diverging)
-
-    blank = jnp.zeros((_SEGMENT, len(state.z))), jnp.zeros(_SEGMENT, bool)
-    state, xs, diverging = lax.fori_loop(0, count, iterate, (state, *blank))
+    state, xs, diverging = _recorded(advance, state, count, _SEGMENT)
     thetas = jax.vmap(partial(drawn_theta, prior, engine))(xs)
     return _with_keys(state, jax.random.key_data), thetas, diverging
 

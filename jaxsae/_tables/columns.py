@@ -29,8 +29,9 @@ class Columns:
         self.asked_for.add(name)
         if name not in self._read:
             column = self._table[name]
-            is_pandas = isinstance(column, pd.Series)
-            self._read[name] = column if is_pandas else _foreign_column(column).rename(column.name)
+            if not isinstance(column, pd.Series):
+                column = _foreign_column(column).rename(column.name)
+            self._read[name] = column
         return self._read[name]
 
     def frame(self) -> pd.DataFrame:

@@ -16,7 +16,7 @@ _LEAST_AREAS, _LEAST_COLUMNS = 32, 8
 _MANY_CELLS = 2**15
 
 
-def _rounded_up(count: int, classes: int) -> int:
+def rounded_up(count: int, classes: int) -> int:
     """To one of so many even steps between two powers of two."""
     step = max(2 ** (count - 1).bit_length() // (2 * classes), 1)
     return -(-count // step) * step
@@ -24,13 +24,13 @@ def _rounded_up(count: int, classes: int) -> int:
 
 def area_class(areas: int) -> int:
     """32, 64, 128, 192, 256, 384, 512, and from there four to each doubling."""
-    return _rounded_up(max(areas, _LEAST_AREAS), 1 if areas <= 128 else 2 if areas <= 512 else 4)
+    return rounded_up(max(areas, _LEAST_AREAS), 1 if areas <= 128 else 2 if areas <= 512 else 4)
 
 
 def column_class(columns: int, cells: int) -> int:
     """8, 12, 16, 24, 32, and from there four to each doubling."""
     least = _LEAST_COLUMNS if cells <= _MANY_CELLS else _LEAST_COLUMNS // 2
-    return _rounded_up(max(columns, least), 2 if columns <= 32 else 4)
+    return rounded_up(max(columns, least), 2 if columns <= 32 else 4)
 
 
 def padded(array: Any, length: int, axis: int = 0, fill: float = 0) -> np.ndarray:

@@ -3,6 +3,7 @@
 from benchmarks import (
     analyses,
     bivariate,
+    cluster,
     command_line,
     counts,
     fay_herriot,
@@ -22,6 +23,7 @@ _TOPICS = (
     units,
     laboratory,
     analyses,
+    cluster,
     command_line,
     waiting,
 )

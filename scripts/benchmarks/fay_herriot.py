@@ -77,16 +77,17 @@ def _hb_study(quick: bool) -> Job:
 
 _SVY, _SAE = Rival("svy-sae", "bootstrap"), Rival("sae", "refit")
 CASES = [
-    bootstrap_case("fh-bootstrap-50", 50, 3, Rival(FLOOR, "", 1 / 5), _SVY, _SAE),
-    bootstrap_case("fh-bootstrap-400", 400, 5, Rival(FLOOR, "", 1 / 2), _SVY, _SAE),
-    bootstrap_case("fh-bootstrap-3000", 3000, 5, Rival(FLOOR, "", 1 / 2), _SVY),
+    bootstrap_case("fh-bootstrap-50", 50, 3, Rival(FLOOR, "", 1 / 1.5), _SVY, _SAE),
+    bootstrap_case("fh-bootstrap-400", 400, 5, Rival(FLOOR, "", 1 / 0.7), _SVY, _SAE),
+    bootstrap_case("fh-bootstrap-3000", 3000, 5, Rival(FLOOR, "", 1 / 0.7), _SVY),
     bootstrap_case("fh-bootstrap-50-million", 50, 3, replicates=1_000_000),
-    Case("hb-study", _hb_study, (Rival("hbsae", "hb", 500, 0.02),)),
+    Case("hb-study", _hb_study, (Rival("hbsae", "hb", 2000, 0.02),)),
     fit_case(
         "fh-fit-400",
         400,
         5,
-        *(Rival(it, "mse") for it in ("sae", "svy-sae", "samplics")),
+        Rival("sae", "mse", 15),
+        *(Rival(it, "mse") for it in ("svy-sae", "samplics")),
         limit=0.01,
     ),
     *(fit_case(f"fh-fit-{areas}", areas, 5) for areas in (3000, 30_000, 300_000)),

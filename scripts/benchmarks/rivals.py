@@ -84,16 +84,24 @@ def installed_version(peer: str, tools: Tools) -> str | None:
 def _time_floor(source: Path, folder: Path) -> Timing:
     table = pd.read_csv(folder / "table.csv")
     sizes = f"-DAREAS={len(table)}", f"-DCOEFS={1 + table.columns.str.startswith('x').sum()}"
-    flags = "-O3", "-march=native", "-ffast-math"
+    flags = "-O3", "-march=native", "-ffast-math", "-include", SCRIPTS / "vectorised.h"
     run_process(["gcc", *flags, *sizes, source.resolve(), "-o", folder / "floor", "-lm"])
+    if b"_ZGV" not in (folder / "floor").read_bytes():  # the prefix of glibc's vector functions
+        print("The C floor's draws are not vectorised, which flatters jaxsae.", file=sys.stderr)
     line, _, megabytes = run_process([folder / "floor"])
     return Timing(np.nan, float(line.split()[0]) / 1e6, 1, megabytes)
 
 
-def _time_process(command: Sequence[object]) -> Timing:
-    """The median of seven runs, after one that fills the peer's own cache."""
-    runs = [run_process(command) for _ in range(8)][1:]
+def _time_process(command: Sequence[object], environment: Mapping[str, str]) -> Timing:
+    """The median of five runs, after one that fills the peer's own cache."""
+    runs = [run_process(command, environment) for _ in range(6)][1:]
     return Timing(np.nan, float(np.median([it.seconds for it in runs])), 1, runs[-1].megabytes)
+
+
+def _time_script(command: Sequence[object], environment: Mapping[str, str]) -> Timing:
+    line, _, megabytes = run_process(command, environment)
+    cold, warm, replicates = map(float, line.split())
+    return Timing(cold, warm, replicates, megabytes)
 
 
 def time_rival(rival: Rival, folder: Path, tools: Tools) -> Timing:
@@ -108,11 +116,12 @@ def time_rival(rival: Rival, folder: Path, tools: Tools) -> Timing:
             rival.work,
             folder,
         ]
-    if rival.work == "process":
-        return _time_process(command)
-    line, _, megabytes = run_process(command)
-    cold, warm, replicates = map(float, line.split())
-    return Timing(cold, warm, replicates, megabytes)
+    timer = _time_process if rival.work == "process" else _time_script
+    if rival.peer == "svy-sae":  # which computes in JAX
+        return timer(command, os.environ)
+    threads = dict.fromkeys(["1", str(os.cpu_count())])
+    timings = [timer(command, os.environ | {"OPENBLAS_NUM_THREADS": it}) for it in threads]
+    return min(timings, key=lambda it: it.each)
 
 
 def disagreement(rival: Rival, folder: Path) -> float:

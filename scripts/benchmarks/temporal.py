@@ -82,8 +82,8 @@ def city_case(name: str) -> Case:
 CASES = [
     Case("dynamic-bootstrap", _dynamic_bootstrap, limit=0.01),
     Case("dynamic-bootstrap-60", _long_bootstrap),
-    study_case("dynamic", "Dynamic", 2000, 5000),
-    study_case("rao-yu", "RaoYu", 500, 5000, rho_bounds=(0, 0.98)),  # sae2's bounds
+    study_case("dynamic", "Dynamic", 2000, 20_000),
+    study_case("rao-yu", "RaoYu", 500, 10_000, rho_bounds=(0, 0.98)),  # sae2's bounds
     study_case("correlated", "Dynamic", 500, 2000, sampling_correlation=[0.35]),
     city_case("Dynamic"),
     city_case("RaoYu"),
