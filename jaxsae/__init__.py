@@ -1,9 +1,9 @@
-"""Area-level small area estimation in JAX.
+"""Small area estimation in JAX.
 
 Names are imported when first used, so that `import jaxsae` and `jaxsae --help` stay quick.
 """
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

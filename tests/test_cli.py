@@ -215,7 +215,7 @@ def test_each_model_name_reaches_its_class():
             **axes.get(name, {"time": "wave"}),
         )
         for name in ModelName
-        if name not in ("binomial", "poisson")  # tests/test_counts.py has these
+        if name not in ("binomial", "poisson", "nested-error")  # whose own tests have them
     ]
     assert [type(model).__name__ for model in built] == [
         *["FayHerriot", "MultivariateFayHerriot", "MultivariateFayHerriot"],

@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 from panels import series
 from scipy import stats
 from synthetic import squares
+from test_report import Document
 
 import jaxsae
 from jaxsae import plots
@@ -383,7 +384,10 @@ def _(case):
 def _(case, folder):
     jaxsae.report(case.fit, folder / "fit.html")
     page = html.unescape((folder / "fit.html").read_text("utf-8"))
-    assert all(f">{value:.5g}<" in page for value in case.fit.estimates["estimate"])
+    shown = Document(page).table("Every row")["estimate"].astype(float).to_numpy()
+    assert (np.abs(shown - case.fit.estimates["estimate"]) < 0.1 * case.fit.estimates["se"]).all()
+    assert "Passed at the 5% level: convergence" in page
+    assert "Not checked: the residuals" not in page
     assert "QQ plot of the residuals" in page
     assert page.count("<img") == page.count("<figure")
 

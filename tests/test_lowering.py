@@ -34,13 +34,13 @@ def design_based():
 
 def resampled_surveys():
     rng, table = np.random.default_rng(0), areas()[["area", "x1"]]
-    units = table.loc[table.index.repeat(6)].assign(w=1.0)
-    samples = {
-        name: jaxsae.direct(
-            units.assign(y=rng.normal(units["x1"] ** 2)), "y", area="area", weight="w"
+    units = table.loc[table.index.repeat(6)].assign(N=500)
+    samples = [
+        jaxsae.direct(
+            units.assign(y=rng.normal(units["x1"] ** 2)), {name: "y"}, area="area", stratum_size="N"
         )
         for name in ("old", "new")
-    }
+    ]
     options = {"regular": "old", "uncertainty": "bootstrap", "samples": samples}
     jaxsae.discontinuity("new ~ old", table, area="area", **options)
 

@@ -34,6 +34,7 @@ EXPORTS = {
 ON_A_FILE = """
     --formula --area --se --variance --moe --moe-level --missing-covariates --zero-variance
     --limits --limits-level --method --prior-scale --seed --out --report
+    --label --cv-threshold --checks --no-checks
     --sheet --encoding --delimiter --decimal --date-order --header-row --missing --covariates"""
 OF_A_MODEL = """
     --model --time --outcome --sampling-correlation --transform --effective-sample-size
@@ -45,7 +46,9 @@ FLAGS = {
         --covariance --rho --rho-bounds --outcome-correlation --contrast --information --chains
         --draws --warmup --target-accept --level --bootstrap --map --map-key
         --means --census --key --household-size --weights --shift --power --indicators
-        --poverty-line --relative-line --census-draws --residual-bootstrap""",
+        --poverty-line --relative-line --census-draws --residual-bootstrap --by --totals-out
+        --sums --benchmark --benchmark-by --benchmark-file --benchmark-method --benchmark-mse
+        --save""",
     "select": f"""{ON_A_FILE} {OF_A_MODEL}
         --candidates --criterion --edition --strategy --reference --components --max-terms""",
     "discontinuity": f"""{ON_A_FILE}

@@ -2,9 +2,12 @@
 
 import base64
 import functools
+import json
 import os
+import re
 import shutil
 import subprocess
+from decimal import Decimal
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -15,7 +18,6 @@ import pytest
 import studies
 import test_discontinuity as redesign
 from matplotlib.image import imread
-from numpy.testing import assert_allclose
 from synthetic import areas, fay_herriot
 from test_selection import choose
 
@@ -38,7 +40,7 @@ class Document(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.append((tag, dict(attributes)))
-        self._open = tag
+        self._open = self._open if tag == "button" else tag
         if tag == "tr":
             self._rows.append([])
         elif tag in ("td", "th"):
@@ -101,6 +103,14 @@ def read(path):
     return Document(path.read_text("utf-8"))
 
 
+def assert_rounded(texts, values):
+    """Each is its value to the last digit shown, and most show two digits or more."""
+    shown = [Decimal(it).as_tuple() for it in texts]
+    steps = 10.0 ** np.array([it.exponent for it in shown])
+    assert (np.abs(texts.astype(float).to_numpy() - values) <= 0.5001 * steps).all()
+    assert np.median([len(it.digits) for it in shown]) >= 2
+
+
 def drawing(source):
     return ElementTree.fromstring(
         base64.b64decode(source.removeprefix("data:image/svg+xml;base64,"))
@@ -118,8 +128,8 @@ def test_a_report_is_complete_and_self_contained(written, kind):
         "Seed",
     ]:
         assert text in page.text
-    found = page.table(title)[column].astype(float)
-    assert_allclose(found, getattr(result, attribute)[column], rtol=1e-4)
+    assert_rounded(page.table(title)[column], getattr(result, attribute)[column])
+    assert page.text.index("Verdict") < page.text.index("Specification")
     assert "Not drawn" not in page.text
     assert len([drawing(source) for source in page.images]) >= 4
     addresses = [it[name] for _, it in page.tags for name in ("src", "href") if name in it]
@@ -132,7 +142,7 @@ def browse(tmp_path):
         pytest.skip("needs chromium on PATH")
     flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync"]
     flags += ["disable-background-networking", "disable-component-update", "dump-dom"]
-    flags += ["host-resolver-rules=MAP * ~NOTFOUND", "window-size=1100,1800"]
+    flags += ["host-resolver-rules=MAP * ~NOTFOUND", "window-size=1100,2200"]
     flags += [f"user-data-dir={tmp_path / 'profile'}", f"screenshot={tmp_path / 'page.png'}"]
     flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
 
@@ -154,6 +164,37 @@ def test_a_browser_shows_the_tables_and_plots(written, browse, kind):
     assert np.count_nonzero(pixels[200:, :, 2] - pixels[200:, :, 0] > 0.4) > 50
 
 
+USER = """<script>
+const table = document.querySelector("table"), search = document.querySelector("input");
+const column = (name) => [...table.tHead.rows[0].cells].find((it) => it.textContent == name);
+const rows = () => [...table.tBodies[0].rows].filter((it) => !it.hidden);
+const areas = () => rows().map((it) => it.cells[0].textContent);
+const seen = [];
+for (const _ of [1, 2]) { column("estimate").firstChild.click(); seen.push(areas()); }
+search.value = "SAO 1"; search.dispatchEvent(new Event("input")); seen.push(areas());
+document.title = JSON.stringify(seen);
+</script>"""
+
+
+def test_a_table_can_be_searched_and_sorted(tmp_path, browse):
+    table = areas().assign(y=lambda it: 40 * it["y"])  # whose text sorts otherwise
+    fit, path = fay_herriot(table).fit(), tmp_path / "r.html"
+    jaxsae.report(fit, path, label={"a001": "São Tomé", "a002": LABEL}, checks=False)
+    page = browse(path)[0]
+    assert dict(page.tags)["input"]["type"] == "search"  # so the page's policy admits its script
+    assert list(page.table("Every row")["name"][:3]) == ["", "São Tomé", LABEL]
+    path.write_text(re.sub("<meta http-equiv.*", "", path.read_text("utf-8")) + USER, "utf-8")
+    up, down, found = json.loads(next(it for it in browse(path)[0].texts if it.startswith("[[")))
+    assert up == down[::-1] == list(fit.estimates.sort_values("estimate")["area"])
+    assert found == ["a001"]
+
+
+def test_digits_follow_the_standard_errors():
+    frame = pd.DataFrame({"area": [1.5], "direct": 52340.123, "estimate": -0.01, "se": 312.7})
+    assert parts.typeset("", frame).rows == [("1.5", "52340", "0", "313")]
+    assert parts.typeset("", frame / 1e5).rows == [("1.5e-05", "0.5234", "0.0000", "0.0031")]
+
+
 def test_labels_stay_text(written):
     page = read(written("fit")[1])
     assert page.table("Every row")["area"][0] == LABEL
@@ -170,8 +211,8 @@ def test_warnings_a_bootstrap_and_a_cut_table(tmp_path, monkeypatch):
     assert fit.notes[0] in page.text
     assert "Seed of the bootstrap 3" in page.text
     assert "first 20 of 30 rows" in page.text
-    found = page.table("Every row, with the bootstrap MSE")["mse"].astype(float)
-    assert_allclose(found, bootstrap.estimates["mse"][:20], rtol=1e-4)
+    found = page.table("Every row, with the bootstrap MSE")["mse"]
+    assert_rounded(found, bootstrap.estimates["mse"][:20])
     also_at_zero = panels.quietly(fay_herriot(areas(1).assign(se=9.0)).fit)
     for other in (labelled(), also_at_zero):
         with pytest.raises(jaxsae.InputError, match="of the fit that is reported"):
@@ -187,7 +228,7 @@ def test_the_bootstrap_of_a_contrast_is_called_one():
 
 def test_keys_are_not_rounded():
     frame = pd.DataFrame({"method": ["reml"], "quarter": 2019.25, "bias": 1 / 3})
-    assert parts.table("", frame).rows == [("reml", "2019.25", "0.33333")]
+    assert parts.typeset("", frame).rows == [("reml", "2019.25", "0.33333")]
 
 
 def test_a_refusal_leaves_the_old_file(written, tmp_path):

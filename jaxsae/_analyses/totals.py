@@ -13,7 +13,7 @@ from jax import Array
 from jaxsae._analyses.back_transform_bias import warn_of_bias
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.capabilities import Capability
-from jaxsae._results.figures import estimate_columns
+from jaxsae._results.figures import Figures, estimate_columns
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import Fitted
 from jaxsae._tables import name_labels, name_rows, require_choice
@@ -31,7 +31,7 @@ _LONGEST_STEP, _BISECTIONS = 1e4, 70
 
 @announced("Adding up the areas")
 def aggregate(
-    fit: Fit,
+    fit: "Fit | Benchmarked",
     *,
     weights: Any,
     by: str | None = None,
@@ -44,7 +44,8 @@ def aggregate(
     and for a posterior through the variance parameters too.
 
     Args:
-        fit: A fitted model.
+        fit: A fitted model; or the result of `benchmark`, whose totals then get their squared
+            adjustments added to the MSE.
         weights: A column of the model's table, such as population sizes; or a dict by area.
         by: The column that names the region; by default there is one total.
         mean: Scale each total's weights to sum to 1, as for rates.
@@ -54,15 +55,34 @@ def aggregate(
     Returns:
         A table like `fit.estimates`. `direct` is empty where an area has no direct estimate.
     """
+    fit, adjustment = unadjusted_of(fit) if isinstance(fit, Benchmarked) else (fit, None)
     fitted = fitted_of(fit, "aggregate")
     subject = fitted.subject(contrast)
     groups = read_groups(subject.table, weights, by, mean=mean)
     keys, target = totals_of(subject, groups, by)
     columns = direct_figures(subject.table, target) | fitted.published(target)
-    if subject.table.transform is not None:
+    if adjustment is not None:
+        limits = fitted.limits if mean and contrast is None else (-np.inf, np.inf)
+        columns |= _moved(columns, target.of(adjustment), limits)
+    elif subject.table.transform is not None:
         warn_of_bias(fitted, groups.weights, target, columns["se"])
     parts = "g1", "g2", "g3"
     return beside_keys(keys, {name: it[:, 0] for name, it in columns.items() if name not in parts})
+
+
+def _moved(own: Figures, adjustment: Any, limits: tuple[float, float]) -> Figures:
+    """Intervals keep their shape."""
+    moved = estimate_columns(own["estimate"] + adjustment, own["mse"] + adjustment**2, 0.5)
+    stretch = np.divide(
+        moved["se"],
+        own["se"],
+        np.ones_like(own["se"]),
+        where=(own["se"] > 0) & np.isfinite(own["se"]),
+    )
+    return moved | {
+        end: np.clip(moved["estimate"] + stretch * (own[end] - own["estimate"]), *limits)
+        for end in ("lower", "upper")
+    }
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +98,12 @@ class Benchmarked:
 
     estimates: pd.DataFrame = field(repr=False)
     totals: pd.DataFrame
+    _origin: tuple[Fit, np.ndarray] = field(repr=False)
+
+
+def unadjusted_of(result: Benchmarked) -> tuple[Fit, np.ndarray]:
+    """The fit, and each cell's adjustment."""
+    return result._origin  # noqa: SLF001
 
 
 @announced("Benchmarking")
@@ -141,13 +167,14 @@ def benchmark(
     relative = (targets - before) / np.where(before == 0, np.nan, np.abs(before))
     if (np.abs(relative) > _SUSPICIOUS_DISCREPANCY).any():
         warn(
-            f"A target differs from the weighted estimates by {np.nanmax(np.abs(relative)):.0%}. "
-            "If it is a mean or a rate and the weights are counts, use mean=True."
+            f"A target differs from the weighted estimates by {np.nanmax(np.abs(relative)):.0%}."
+            + " If it is a mean or a rate and the weights are counts, use mean=True." * (not mean)
         )
     totals = {"target": targets, "unadjusted": before, "discrepancy": targets - before}
     return Benchmarked(
         table.frame(columns | {"unadjusted": estimate, "adjustment": adjustment} | views),
         groups.frame(totals | {"relative_discrepancy": relative}),
+        (fit, adjustment),
     )
 
 

@@ -2,8 +2,10 @@
 
 import functools
 import inspect
+import itertools
 import os
 import re
+import shutil
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterator
@@ -13,7 +15,6 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 import typer
 
-import jaxsae
 from jaxsae._atomic import KeptElsewhereError, user_path
 from jaxsae._errors import InputError, JaxsaeWarning
 from jaxsae._waiting import waiting, wipe_status
@@ -22,6 +23,25 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BAD_INPUT = 2
+_GLANCE = 15  # rows
+_MAIN_COLUMNS = {
+    "direct",
+    "direct_se",
+    "estimate",
+    "se",
+    "bootstrap_se",
+    "cv",
+    "lower",
+    "upper",
+    "quality",
+}
+# What a remedy calls something, where the command line has no flag of that name.
+_OTHER_NAMES = {
+    "`jaxsae.benchmark`": "--benchmark",
+    'bootstrap="residual"': "--residual-bootstrap",
+    "use mean=True": "leave out --sums",
+}
+_options: set[str] = set()  # of the running command
 _kept_elsewhere: list[KeptElsewhereError] = []  # by the running command
 
 
@@ -54,7 +74,13 @@ def in_flags(message: str, options: Collection[str]) -> str:
             return match[0]
         return f"--{match[1].replace('_', '-')} {match[2] or ''}".strip()
 
+    for name, flag in _OTHER_NAMES.items() if "benchmark" in options else ():
+        message = message.replace(name, flag)
     return re.sub(r'\b([a-z_]+)=(?:"([\w.,]+)"|(?![\w\'(.-])|(?=\.(?: |$)))', respell, message)
+
+
+def as_flags(message: str) -> str:
+    return in_flags(message, _options)
 
 
 def as_command(function: Callable[..., None]) -> Callable[..., None]:
@@ -70,6 +96,8 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
         errors: list[InputError] = []
         _kept_elsewhere.clear()
+        _options.clear()
+        _options.update(options)
         try:
             with warnings.catch_warnings(), each_column_once(), waiting("Loading the libraries"):
                 warnings.simplefilter("always", JaxsaeWarning)
@@ -85,7 +113,7 @@ def as_command(function: Callable[..., None]) -> Callable[..., None]:
 
 
 @contextmanager
-def _going_on_if_held() -> Iterator[None]:
+def going_on_if_held() -> Iterator[None]:
     """One file that is open in Excel must not cost the command's other results."""
     try:
         yield
@@ -114,24 +142,49 @@ def require_destinations(out: Path | None, report: Path | None, *inputs: Path | 
     require_writable(report, *inputs)
     if out is not None:
         require_format(out)
-        if report is not None and report.resolve() == out.resolve():
-            raise InputError("Give out= and report= different files.")
+    require_distinct(out=out, report=report)
 
 
-def write_report(result: Any, path: Path | None, **options: Any) -> None:
-    if path is not None:
-        with _going_on_if_held():
-            jaxsae.report(result, path, **options)
-            say(f"Wrote the report to {path}")
+def require_distinct(**destinations: Path | None) -> None:
+    given = {name: it.resolve() for name, it in destinations.items() if it is not None}
+    for first, second in itertools.combinations(given, 2):
+        if given[first] == given[second]:
+            raise InputError(f"Give {first}= and {second}= different files.")
 
 
-def emit(table: "pd.DataFrame", out: Path | None) -> None:
+def glance(table: "pd.DataFrame") -> str:
+    """The main columns of the first rows, rounded."""
+    import pandas as pd
+
+    from jaxsae._results.digits import as_text, count_keys
+
+    keys = count_keys(list(table.columns))
+    main = [place < keys or it in _MAIN_COLUMNS for place, it in enumerate(table.columns)]
+    shown = table.loc[:, main] if "direct" in table else table
+    texts = [[_printable(it) for it in column[:_GLANCE]] for column in as_text(shown)]
+    frame = pd.DataFrame(zip(*texts, strict=True), columns=[*map(_printable, shown.columns)])
+    return frame.to_string(index=False, line_width=shutil.get_terminal_size().columns)
+
+
+def _printable(value: object) -> str:
+    """A label must not steer the terminal."""
+    return "".join(it if it.isprintable() else " " for it in str(value))
+
+
+def emit(table: "pd.DataFrame", out: Path | None, sheets: Any = None) -> None:
+    """A workbook may have further `sheets`."""
     from jaxsae._files import write_table, write_text
 
-    if out is None:
-        with printing() as stream:
-            write_text(table, stream)
-    else:
-        with _going_on_if_held():
-            write_table(table, out)
+    if out is not None:
+        with going_on_if_held():
+            write_table(table if sheets is None else {"results": table} | sheets, out)
             say(f"Wrote {len(table):,} rows to {out}")
+        return
+    with printing() as stream:
+        if not stream.isatty():
+            write_text(table, stream)
+            return
+        encoding = stream.encoding or "utf-8"
+        print(glance(table).encode(encoding, "replace").decode(encoding), file=stream)
+    shown = f"{min(len(table), _GLANCE):,} of {len(table):,} rows"
+    say(f"That is {shown}, rounded. For the whole table, give --out FILE or use a pipe.")

@@ -7,8 +7,8 @@ from typer import Option
 
 import jaxsae
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_destinations, write_report
 from jaxsae._cli.files import Reader, columns_of
+from jaxsae._cli.presenting import OutputFlags
 from jaxsae._errors import InputError
 
 
@@ -50,19 +50,19 @@ def discontinuity(
     draws: shared.Draws = 1000,
     level: shared.Level = 0.95,
     seed: shared.Seed = 0,
-    out: shared.Out = None,
-    report: shared.Report = None,
+    output: OutputFlags,
     reader: Reader,
 ) -> None:
     """Estimate each area's break between a regular and an alternative survey."""
     if compare and adjust is not None:
         raise InputError("Choose one of compare= and adjust=: each replaces the output.")
-    require_destinations(out, report, file, reader.covariates, replicate_estimates, adjust)
+    output.require_usable(file, reader.covariates, replicate_estimates, adjust)
     pairs = shared.groups("covariate_covariance", covariate_covariance, "old:x:old_cov_x")
     noisy = shared.groups("covariate_se", covariate_se, "x:x_se")
     names = [regular, regular_se, *flags.columns(), weights, adjust_value, adjust_se, "replicate"]
     names += [*columns_of(formula), *(name for group in (*pairs, *noisy) for name in group)]
-    table = reader.read(file, area=area, names=names)
+    table = reader.read(file, area=area, names=[*names, output.label])
+    label = output.names_in(table, area)
     replicates, series = (
         None if path is None else reader.read_companion(path, area, names)
         for path in (replicate_estimates, adjust)
@@ -90,10 +90,10 @@ def discontinuity(
     if compare:
         other_route = "bivariate" if route == "univariate" else "univariate"
         other = jaxsae.discontinuity(formula, table, route=other_route, **common)
-        emit(result.compare(other, weights=weights), out)
+        written = result.compare(other, weights=weights)
     elif series is not None:
         columns = {"value": adjust_value or regular, "se": adjust_se or regular_se}
-        emit(result.adjust(series, method=adjust_method, **columns), out)
+        written = result.adjust(series, method=adjust_method, **columns)
     else:
-        emit(result.estimates, out)
-    write_report(result, report)
+        written = result.estimates
+    output.present(result, written, output.criteria(result, label=label))

@@ -11,6 +11,7 @@ from typer import Argument, Option
 from typer.core import TyperCommand
 
 from jaxsae._cli.console import say
+from jaxsae._cli.help_topics import write_by_topic
 from jaxsae._cli.models import ModelName
 from jaxsae._errors import InputError
 
@@ -60,7 +61,9 @@ class TableFlags:
 
 @dataclass(frozen=True, kw_only=True)
 class ModelFlags(TableFlags):
-    model: Annotated[ModelName, Option(help="The model.")] = ModelName.FAY_HERRIOT
+    model: Annotated[ModelName, Option(metavar="NAME", help=f"One of {', '.join(ModelName)}.")] = (
+        ModelName.FAY_HERRIOT
+    )
     time: Annotated[str | None, Option(help="The column of periods.")] = None
     time_step: Annotated[
         str | None, Option(help='The step between periods: a number, or such as "2 years".')
@@ -137,6 +140,9 @@ class PairsCommand(TyperCommand):
             if words[place - 1] == "--limits" and is_alone and words[place].count(",") == 1:
                 words[place : place + 1] = map(str.strip, words[place].split(","))
         return super().parse_args(ctx, words)
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        write_by_topic(self.get_params(ctx), ctx, formatter)
 
 
 def with_flag_groups(function: Callable[..., None]) -> Callable[..., None]:

@@ -7,10 +7,10 @@ from typer import Option
 
 import jaxsae
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_destinations, write_report
 from jaxsae._cli.files import Reader, columns_of
 from jaxsae._cli.geography import read_graph_option, with_parts
 from jaxsae._cli.models import checked_options, class_of
+from jaxsae._cli.presenting import OutputFlags
 
 
 @shared.with_flag_groups
@@ -32,19 +32,19 @@ def select(
     max_terms: Annotated[int | None, Option(help="Stop after this many steps.")] = None,
     prior_scale: shared.PriorScale = None,
     seed: shared.Seed = 0,
-    out: shared.Out = None,
-    report: shared.Report = None,
+    output: OutputFlags,
     reader: Reader,
 ) -> None:
     """Choose covariates step by step, and write the path."""
-    require_destinations(out, report, file, reader.covariates, *with_parts(flags.neighbours))
+    output.require_usable(file, reader.covariates, *with_parts(flags.neighbours))
     offered = [*candidates, *(term for text in candidates for term in _terms(text))]
-    names = [*flags.columns(), *columns_of(formula), *offered]
+    names = [*flags.columns(), *columns_of(formula), *offered, output.label]
     names += [name for term in offered for name in columns_of(f"_ ~ {term}")]
     times = [flags.time, edition]
     table = reader.read(
         file, area=area, outcome=flags.outcome, times=times, names=names, region=flags.region
     )
+    names_of_areas = output.names_in(table, area)
     graph = read_graph_option(flags.neighbours, flags.neighbours_key, table, area)
     terms = [term for text in candidates for term in ([text] if text in table else _terms(text))]
     result = jaxsae.select(
@@ -64,8 +64,7 @@ def select(
         **checked_options(flags.model, area=area, **flags.options(), **graph),
     )
     shared.say_summary(result)
-    emit(result.path, out)
-    write_report(result, report)
+    output.present(result, result.path, output.criteria(result, label=names_of_areas))
 
 
 def _terms(text: str) -> list[str]:

@@ -8,7 +8,8 @@ from typer import Argument, Option
 import jaxsae
 from jaxsae._atomic import user_path
 from jaxsae._cli import options as shared
-from jaxsae._cli.console import emit, require_destinations, require_writable, write_report
+from jaxsae._cli.console import emit, require_destinations, require_writable
+from jaxsae._cli.presenting import OutputFlags, judged, write_report
 from jaxsae._cli.study_file import read_study
 from jaxsae._errors import InputError
 
@@ -48,4 +49,5 @@ def simulate(
     else:
         for name in TABLES:
             emit(getattr(result, name), out / f"{name}.csv")
-    write_report(result, report)
+    criteria = OutputFlags().criteria(result)
+    write_report(result, judged(result, criteria), criteria, report)

@@ -64,7 +64,9 @@ class IndicatorFlags:
         if given and self.indicators is None:
             raise InputError(f"{' and '.join(given)} needs indicators= too.")
 
-    def table(self, fit: "jaxsae.Fit", replicates: int | None, seed: int) -> "pd.DataFrame":
+    def table(
+        self, fit: "jaxsae.Fit", replicates: int | None, seed: int, by: Any = None
+    ) -> "pd.DataFrame":
         counts = {"draws": self.census_draws, "replicates": replicates}
         return fit.indicators(
             [it.strip() for it in str(self.indicators).split(",")],
@@ -72,5 +74,6 @@ class IndicatorFlags:
             relative_line=self.relative_line,
             bootstrap="residual" if self.residual_bootstrap else "parametric",
             seed=seed,
+            by=by,
             **{name: it for name, it in counts.items() if it is not None},  # type: ignore[arg-type]
         )

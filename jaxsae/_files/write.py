@@ -1,48 +1,63 @@
 """`write_table`: results in the format that the file's suffix names."""
 
 import csv
-import math
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
-import numpy as np
 import pandas as pd
 
 from jaxsae._atomic import replacing, user_path
 from jaxsae._errors import InputError
 from jaxsae._files.formulas import guarded
 from jaxsae._files.names import index_as_columns
+from jaxsae._files.workbooks import write_workbook
 from jaxsae._tables.messages import name_labels
 from jaxsae._waiting import announced
 
 _SUFFIXES = ".csv", ".tsv", ".xlsx", ".parquet"
-_SHEET_ROWS, _SHEET_COLUMNS = 1_048_575, 16_384
 
 
 @announced("Writing the file")
-def write_table(table: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+def write_table(
+    table: pd.DataFrame | Mapping[str, pd.DataFrame], path: str | os.PathLike[str]
+) -> None:
     """Write a table as .csv, .tsv, .xlsx or .parquet. A failure leaves an earlier file as it was.
 
     A named index is written as columns. No label becomes a formula in a spreadsheet: xlsx cells
     are marked as text, and in CSV such a label gets an apostrophe, which `read_table` removes.
     If another program keeps the file open, the error names the file that holds the table instead.
+
+    Args:
+        table: The table. For .xlsx it may be a dict of tables by the name of their sheet; those
+            are laid out for reading, and their numbers are shown rounded but kept whole.
+        path: The file. Its suffix chooses the format.
     """
     suffix = require_format(path)
-    if not isinstance(table, pd.DataFrame):
-        raise InputError(
-            f"Give a pandas DataFrame, such as fit.estimates, not a {type(table).__name__}."
-        )
-    table = index_as_columns(table)
+    if isinstance(table, Mapping) and suffix == ".xlsx" and table:
+        sheets = {name: _as_frame(it) for name, it in table.items()}
+        with replacing(path) as draft:
+            write_workbook(sheets, draft, laid_out=True)
+        return
+    table = _as_frame(table)
     with replacing(path) as draft:
         if suffix == ".xlsx":
-            _write_workbook(table, draft)
+            write_workbook({"results": table}, draft, laid_out=False)
         elif suffix == ".parquet":
             _write_parquet(table, draft)
         else:
             with draft.open("w", encoding="utf-8", newline="") as file:
                 write_text(table, file, "\t" if suffix == ".tsv" else ",")
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"Give a pandas DataFrame, such as fit.estimates, not a {type(table).__name__}."
+        )
+    return index_as_columns(table)
 
 
 def require_format(path: str | os.PathLike[str]) -> str:
@@ -91,42 +106,3 @@ def _write_parquet(table: pd.DataFrame, path: Path) -> None:
         if pd.api.types.infer_dtype(column) in ("mixed", "mixed-integer")
     ]
     table.astype(dict.fromkeys(mixed, "string")).to_parquet(path, index=False)
-
-
-def _write_workbook(table: pd.DataFrame, path: Path) -> None:
-    import openpyxl
-
-    if len(table) > _SHEET_ROWS or table.shape[1] > _SHEET_COLUMNS:
-        raise InputError(
-            f"A sheet holds {_SHEET_ROWS:,} rows and {_SHEET_COLUMNS:,} columns, and this table "
-            "has more. Write .csv or .parquet."
-        )
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("results")
-    sheet.freeze_panes = "A2"
-    try:
-        sheet.append([_cell(sheet, str(name)) for name in table.columns])
-        for row in table.astype(object).where(table.notna(), None).itertuples(False, None):
-            sheet.append([_cell(sheet, value) for value in row])
-    finally:
-        book.save(path)  # which also closes and removes the sheet's temporary file
-
-
-def _is_exact_number(value: Any) -> bool:
-    """A spreadsheet keeps 15 digits, so a longer code must be text."""
-    if isinstance(value, int | np.integer):
-        return abs(int(value)) < 10**15
-    return isinstance(value, float | np.floating) and math.isfinite(value)
-
-
-def _cell(sheet: Any, value: Any) -> Any:
-    from openpyxl.cell import WriteOnlyCell
-
-    if value is None or _is_exact_number(value):
-        return value
-    text = str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else str(value)
-    if re.search(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", text):
-        raise InputError(f"A workbook cannot hold the control character in {text!r}. Write .csv.")
-    cell = WriteOnlyCell(sheet, text)
-    cell.data_type, cell.number_format = "s", "@"
-    return cell

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxsae import plots
+from jaxsae._analyses.diagnostics import Diagnostics
 from jaxsae._analyses.redesign.levels import Discontinuity
 from jaxsae._analyses.selection.selection import Selection
 from jaxsae._analyses.simulation.study import Study
+from jaxsae._analyses.totals import Benchmarked, unadjusted_of
 from jaxsae._analyses.uncertainty.bootstrap import Bootstrap
 from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
-from jaxsae._report.parts import Picture, Table, picture, table
+from jaxsae._report.parts import Picture, Table, picture
 from jaxsae._results.fits import BayesFit, Fit, NutsFit, fitted_of
 from jaxsae._results.nuts_fit import sampled_parameters
 from jaxsae._results.predictive import p_values
@@ -37,7 +39,7 @@ class Page(NamedTuple):
 
 
 def _tables(frames: Mapping[str, pd.DataFrame]) -> list[Table]:
-    return [table(title, frame) for title, frame in frames.items() if not frame.empty]
+    return [Table(title, frame) for title, frame in frames.items() if not frame.empty]
 
 
 def _overview(summary: Parts) -> list[Table]:
@@ -103,16 +105,16 @@ def _predictive_checks(fit: BayesFit) -> Section:
         for statistic, meaning in STATISTICS.items()
     ]
     shares = p_values(checks).rename(index=str)
-    return Section("Predictive checks", [table("Posterior predictive p-values", shares)], pictures)
+    return Section("Predictive checks", [Table("Posterior predictive p-values", shares)], pictures)
 
 
-def _estimates(result: Fit | Selection, *more: Picture) -> Section:
+def _estimates(result: Fit | Selection | Benchmarked, *more: Picture) -> Section:
     pictures = [
         *_row_pictures(result),
         picture("Coefficients of variation", plots.precision, result),
     ]
     pictures += [*more, picture("Estimates with intervals", plots.estimates, result)]
-    return Section("Estimates", [table("Every row", result.estimates)], pictures)
+    return Section("Estimates", [Table("Every row", result.estimates)], pictures)
 
 
 def _seeds(fit: Fit) -> dict[str, object]:
@@ -127,21 +129,25 @@ def _specification(summary: Parts, level: float) -> dict[str, str]:
     return {**summary.facts, "Intervals": f"{100 * level:g}%"}
 
 
-def _of_fit(fit: Fit) -> Page:
-    summary = parts_of(fit.summary())
-    sections = [Section("Parameters", _overview(summary)), _estimates(fit, *_series_pictures(fit))]
-    facts = _specification(summary, fit.level)
-    return Page(summary.heading, facts, fit.notes, _seeds(fit), [*sections, *_model_checks(fit)])
+def _of_fit(result: Fit | Benchmarked) -> Page:
+    fit = result if isinstance(result, Fit) else unadjusted_of(result)[0]
+    summary, estimates = parts_of(fit.summary()), _estimates(result, *_series_pictures(fit))
+    sections = [estimates, Section("Parameters", _overview(summary)), *_model_checks(fit)]
+    if isinstance(result, Benchmarked):
+        sections.insert(1, Section("Benchmark", [Table("Published totals", result.totals)]))
+    return Page(
+        summary.heading, _specification(summary, fit.level), fit.notes, _seeds(fit), sections
+    )
 
 
 def _is_of_a_contrast(bootstrap: Bootstrap) -> bool:
     return bootstrap._of_contrast  # noqa: SLF001
 
 
-def _with_bootstrap(fit: Fit, bootstrap: Bootstrap) -> Page:
+def _with_bootstrap(fit: Fit | Benchmarked, bootstrap: Bootstrap) -> Page:
     page, summary = _of_fit(fit), parts_of(bootstrap.summary())
     subject = "The contrast" if _is_of_a_contrast(bootstrap) else "Every row"
-    tables = [*_overview(summary), table(f"{subject}, with the bootstrap MSE", bootstrap.estimates)]
+    tables = [*_overview(summary), Table(f"{subject}, with the bootstrap MSE", bootstrap.estimates)]
     pictures = [picture(f"{subject}: standard errors", plots.precision, bootstrap, measure="se")]
     return page._replace(
         notes=[*page.notes, *bootstrap.notes],
@@ -170,7 +176,7 @@ def _of_selection(selection: Selection) -> Page:
     summary, chosen = parts_of(selection.summary()), parts_of(selection.fit.summary())
     tables = _tables({"Path": selection.path, "Every candidate at every step": selection.trials})
     if selection.loadings is not None:
-        tables.append(table("Loadings", selection.loadings))
+        tables.append(Table("Loadings", selection.loadings))
     last = selection.strategy not in (None, "pooled")
     heading = "The chosen model" + (", in the last edition" if last else "")
     sections = [
@@ -211,7 +217,7 @@ def _of_study(study: Study) -> Page:
 
 def _page(result: Any) -> Page:
     match result:
-        case Fit():
+        case Fit() | Benchmarked():
             return _of_fit(result)
         case Discontinuity():
             return _of_discontinuity(result)
@@ -221,12 +227,13 @@ def _page(result: Any) -> Page:
             return _of_study(result)
     hint = " Pass its fit, and this as bootstrap=." if isinstance(result, Bootstrap) else ""
     raise InputError(
-        "report needs a fit, or the result of discontinuity, select or simulate, not a "
+        "report needs a fit, or the result of benchmark, discontinuity, select or simulate, not a "
         f"{type(result).__name__}.{hint}"
     )
 
 
 def _belongs(bootstrap: Any, fit: Any) -> bool:
+    fit = unadjusted_of(fit)[0] if isinstance(fit, Benchmarked) else fit
     if not (isinstance(bootstrap, Bootstrap) and isinstance(fit, Fit)):
         return False
     if not bootstrap.variance_parameters["estimate"].equals(fit.variance_parameters["estimate"]):
@@ -237,7 +244,7 @@ def _belongs(bootstrap: Any, fit: Any) -> bool:
 
 
 def with_indicators(page: Page, fit: Any, indicators: Any) -> Page:
-    """A section for each, after that of the estimates."""
+    """A section for each, before that of the estimates."""
     is_table = isinstance(indicators, pd.DataFrame) and {"indicator", "direct_se", "se"} <= set(
         indicators
     )
@@ -246,12 +253,25 @@ def with_indicators(page: Page, fit: Any, indicators: Any) -> Page:
     added = [
         Section(
             f"Indicator: {name}",
-            [table("Every row", rows)],
+            [Table("Every row", rows)],
             _row_pictures(rows) if rows["se"].notna().any() else (),
         )
         for name, rows in indicators.groupby("indicator", sort=False)
     ]
-    return page._replace(sections=[*page.sections[:2], *added, *page.sections[2:]])
+    return page._replace(sections=[*added, *page.sections])
+
+
+def with_totals(page: Page, totals: Any) -> Page:
+    if not isinstance(totals, pd.DataFrame):
+        raise InputError("totals= must be a table, such as that of jaxsae.aggregate.")
+    first, *rest = page.sections
+    return page._replace(sections=[first, Section("Totals", [Table("Totals", totals)]), *rest])
+
+
+def with_tests(page: Page, found: Diagnostics) -> Page:
+    tables = _tables({"Tests": found.tests, "National bias": found.national})
+    seeds = {**page.seeds, "Seed of the tests": 0}
+    return page._replace(sections=[*page.sections, Section("Tests", tables)], seeds=seeds)
 
 
 def contents_of(result: Any, bootstrap: Bootstrap | None) -> Page:

@@ -26,7 +26,7 @@ def place_for_report(shapes: Shapes, key: str | None, areas: pd.Series, area: An
 
 
 def with_maps(page: Page, result: Any, given: Any, key: str | None, indicators: Any = None) -> Page:
-    """A section of maps, after that of the estimates."""
+    """A section of maps, before that of the estimates."""
     if not hasattr(result, "estimates"):
         raise InputError(f"map= needs estimates by area, which a {type(result).__name__} lacks.")
     shapes, rows = as_shapes(given), rows_of(result)
@@ -40,8 +40,8 @@ def with_maps(page: Page, result: Any, given: Any, key: str | None, indicators: 
         for name in indicators["indicator"].unique():
             pictures += _pictures(indicators, sheet, placed, name)
     sections = list(page.sections)
-    after = [it.heading in ("Estimates", "Discontinuities") for it in sections].index(True) + 1
-    sections.insert(after, Section("Maps", pictures=pictures))
+    place = [it.heading in ("Estimates", "Discontinuities") for it in sections].index(True)
+    sections.insert(place, Section("Maps", pictures=pictures))
     return page._replace(notes=[*page.notes, *placed.notes], sections=sections)
 
 

@@ -11,16 +11,20 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from jaxsae._errors import InputError
+from jaxsae._results.digits import as_text
 from jaxsae.plots._canvas import SIZE, height_needed
 
 MAX_ROWS = 5000
-# In the tables of studies and selections, the keys end at the first of these columns.
-_FIRST_FIGURES = {"truth", "bias", "mean", "coverage", "value"}
 # Text stays text, so the browser supplies any script's letters. The salt makes files repeatable.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "jaxsae"}
 
 
 class Table(NamedTuple):
+    title: str
+    frame: pd.DataFrame
+
+
+class Typeset(NamedTuple):
     title: str
     header: list[str]
     numeric: list[bool]
@@ -37,37 +41,16 @@ class Picture(NamedTuple):
     is_wide: bool = False
 
 
-def _text(value: Any, *, rounded: bool) -> str:
-    if pd.isna(value) is True:
-        return ""
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if isinstance(value, float) and rounded:
-        return f"{value:.0f}" if 1e5 <= abs(value) < 1e15 else f"{value:.5g}"
-    return str(value)
-
-
-def _count_keys(header: list[str]) -> int:
-    if "direct" in header:
-        return header.index("direct")
-    return next((place for place, name in enumerate(header) if name in _FIRST_FIGURES), 0)
-
-
-def table(title: str, frame: pd.DataFrame) -> Table:
-    """Keys, such as the period 2019.25, are never rounded."""
+def typeset(title: str, frame: pd.DataFrame) -> Typeset:
     shown = frame.iloc[:MAX_ROWS]
     header = [str(name) for name in shown.columns]
     indexed = "direct" not in header and not pd.api.types.is_integer_dtype(shown.index)
-    keys = 0 if indexed else _count_keys(header)
-    columns = [
-        [_text(value, rounded=place >= keys) for value in column.tolist()]
-        for place, (_, column) in enumerate(shown.items())
-    ]
+    columns = as_text(shown, has_keys=not indexed)
     numeric = [kind.kind in "iuf" for kind in shown.dtypes]
     if indexed:
         header, numeric = [str(shown.index.name or ""), *header], [False, *numeric]
         columns = [[str(label) for label in shown.index], *columns]
-    return Table(title, header, numeric, list(zip(*columns, strict=True)), len(frame))
+    return Typeset(title, header, numeric, list(zip(*columns, strict=True)), len(frame))
 
 
 def picture(

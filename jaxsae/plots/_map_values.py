@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxsae._analyses.publishing.verdict import fit_behind
 from jaxsae._analyses.redesign.levels import Discontinuity
-from jaxsae._analyses.selection.selection import Selection
 from jaxsae._errors import InputError
 from jaxsae._files.names import index_as_columns
 from jaxsae._results.fits import Fit, fitted_of
@@ -54,9 +54,9 @@ def rows_of(result: Any, contrast: Any = None, area: Any = None, key: Any = None
     rows = MapRows(table, area, [it for it in keys if it != area])
     if isinstance(result, Discontinuity):
         return rows._replace(subject="Regular minus alternative", is_change=True)
-    if not isinstance(result, Fit | Selection):
+    if (fit := fit_behind(result)) is None:
         return rows
-    source = fitted_of(result if isinstance(result, Fit) else result.fit, "plots.map").table
+    source = fitted_of(fit, "plots.map").table
     time, outcome = (_among(keys, it) for it in (source.time, source.outcome))
     latest = {} if time is None or source.times is None else {time: source.times[-1]}
     rows = rows._replace(outcome=outcome, latest=latest, subject=source.response)

@@ -1,0 +1,1 @@
+"""What a published table needs beside its numbers: names, quality flags and a verdict."""
