@@ -25,9 +25,11 @@ RESAMPLED = ["bootstrap", "corrected_bootstrap", "double_bootstrap", "sumca"]
 STUDIES: list[dict[str, Any]] = [
     {"mse": FORMULAS, "replicates": 200_000},
     {"mse": RESAMPLED, "intervals": ["normal", "bootstrap"], "bootstrap_replicates": 59},
-    {"mse": "mcjack", "bootstrap_replicates": 10, "replicates": 50_000},
+    {"mse": "mcjack", "bootstrap_replicates": 10},
     {"methods": ["adjusted_reml", "prasad_rao", "hb"], "intervals": ["normal", "credible"]},
 ]
+# McJack refits ten times for each area that it leaves out, so it has limits of its own.
+MCJACK_LIMITS = {"spatial": 768, "100": 8192}
 FULL: dict[str, Any] = {
     "precision": {"overall": 0.005},
     "replicates": 100_000,
@@ -84,6 +86,8 @@ def scenarios(case: str) -> dict[str, Any]:
 
 def run(case: str, options: dict[str, Any]) -> pd.DataFrame:
     """The figures averaged over areas, one a row."""
+    if options.get("mse") == "mcjack":
+        options = options | {"replicates": MCJACK_LIMITS.get(case, 50_000)}
     with quietly():
         study = jaxsae.simulate(**scenarios(case) | options, reduce_variance=True)
     done = f"up to {study.replicates:,} replicates, {study.failures} failed"

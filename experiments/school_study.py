@@ -2,7 +2,8 @@
 
 In each county with 20 or more schools, the target is the share whose api00 is below a threshold.
 Each sample has 8% of a county's schools, at least 5 and at most 60. The covariate is the share
-of subsidised meals: the county's mean, or for a unit-level model the school's own.
+of subsidised meals: the county's mean, or for a unit-level model the school's own. The model of
+the score also has the share of English learners and the school's level.
 --quick does 20 samples at one threshold.
 """
 
@@ -37,7 +38,7 @@ def candidates(population: jaxsae.Population, units: pd.DataFrame) -> dict[str, 
         "smoothed and arcsine": (fay_herriot(transform="arcsine", **SMOOTHED), ["hb"]),
         "Binomial, finite population": (binomial, ["ml", "hb"]),
         "NestedError of the indicator": (nested_error("low ~ meals"), ["reml"]),
-        SCORES: (nested_error("api00 ~ meals"), ["reml"]),
+        SCORES: (nested_error("api00 ~ meals + ell + C(level)"), ["reml"]),
     }
 
 
@@ -83,7 +84,7 @@ def assess(schools: pd.DataFrame, threshold: int, samples: int) -> pd.DataFrame:
 
 
 def main() -> None:
-    options, schools = options_and_data(__doc__, ["county", "api00", "meals"])
+    options, schools = options_and_data(__doc__, ["county", "api00", "meals", "ell", "level"])
     thresholds, samples = ([500], 20) if options.quick else ([500, 450], 2000)
     with quietly():
         table = pd.concat([assess(schools, it, samples) for it in thresholds])

@@ -64,8 +64,10 @@ def test_each_fault_is_named_with_its_remedy():
 
 def test_a_map_gives_the_neighbours_for_the_spatial_check(tmp_path):
     shapes = squares(table()["area"])
-    east = [it["geometry"]["coordinates"][0][0][0] for it in shapes["features"]]
-    fit = fay_herriot(table(y=table()["y"] + 2 * pd.factorize(np.array(east))[0])).fit()
+    east = np.array(
+        [np.min(np.ravel(it["geometry"]["coordinates"])[::2]) for it in shapes["features"]]
+    )
+    fit = fay_herriot(table(y=table()["y"] + 4 * east / east.std())).fit()
     jaxsae.report(fit, tmp_path / "r.html", map=shapes)
     assert "Try the model with neighbours=" in read(tmp_path / "r.html").text
 

@@ -160,27 +160,6 @@ class _TemporalModel(Model):
         region: str | None = None,
         **options: Unpack[TableOptions],
     ) -> None:
-        """Check the table and set up the model.
-
-        Args:
-            formula: Such as "y ~ x + C(year)". Its terms are evaluated as Python code.
-            table: A row for each area and time (and outcome). Rows may be absent. One with
-                covariates and no estimate is predicted, which for a future period is a forecast.
-            area: The column that names the area.
-            time: The column of years or other periods. A skipped period is a gap.
-            outcome: The column that names the outcome, if there are several. They share rho and
-                one correlation matrix, and each has its own variances.
-            rho: Fix rho at this value.
-            rho_bounds: Or estimate it between these.
-            neighbours: A graph along which the constant area effects are correlated.
-            spatial: That correlation, as for `FayHerriot`.
-            region: The column of larger regions, each with a constant effect of its own.
-            **options: `se`, `variance` or `moe` and the other options of `FayHerriot`;
-                `time_step`, such as 1 or "1 year", if the step that rho and the lags count in is
-                not that of the periods with estimates;
-                `sampling_correlation`, the correlations of the sampling errors at lag 1, 2, ...;
-                `outcome_correlation`; or `sampling_covariance`, a labelled matrix for each area.
-        """
         arrays = build_table(formula, table, area=area, time=time, outcome=outcome, **options)
         if neighbours is not None and (self._kind is _DynamicSpec or outcome is not None):
             raise InputError(
@@ -198,6 +177,25 @@ class RaoYu(_TemporalModel):
 
     `sigma2_v` is the variance of v and `sigma2_u` that of eps. By default |rho| <= 0.99.
     With `rho=` and one outcome, `fit("moment")` is Rao and Yu's own estimator of the variances.
+
+    Args:
+        formula: Such as "y ~ x + C(year)". Its terms are evaluated as Python code.
+        table: A row for each area and time (and outcome). Rows may be absent. One with
+            covariates and no estimate is predicted, which for a future period is a forecast.
+        area: The column that names the area.
+        time: The column of years or other periods. A skipped period is a gap.
+        outcome: The column that names the outcome, if there are several. They share rho and
+            one correlation matrix, and each has its own variances.
+        rho: Fix rho at this value.
+        rho_bounds: Or estimate it between these.
+        neighbours: A graph along which the constant area effects are correlated.
+        spatial: That correlation, as for `FayHerriot`.
+        region: The column of larger regions, each with a constant effect of its own.
+        **options: `se`, `variance` or `moe` and the other options of `FayHerriot`;
+            `time_step`, such as 1 or "1 year", if the step that rho and the lags count in is
+            not that of the periods with estimates;
+            `sampling_correlation`, the correlations of the sampling errors at lag 1, 2, ...;
+            `outcome_correlation`; or `sampling_covariance`, a labelled matrix for each area.
     """
 
     _kind = _RaoYuSpec
