@@ -11,11 +11,28 @@ _PACKAGE = Path(__file__).parent
 
 
 class InputError(ValueError):
-    """The data or the options cannot be used; the message names the cause."""
+    """The data or the options cannot be used; the message names the cause.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> try:
+        ...     jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_eror")
+        ... except jaxsae.InputError as error:
+        ...     print(error)
+        The table has no column 'std_eror' (named by se=). Did you mean 'std_error'?
+    """
 
 
 class JaxsaeWarning(UserWarning):
-    """A result was computed but needs the user's attention. Base of all jaxsae warnings."""
+    """A result was computed but needs the user's attention. Base of all jaxsae warnings.
+
+    Examples:
+        >>> import jaxsae
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jaxsae.JaxsaeWarning):
+        ...     milk = jaxsae.datasets.milk()  # any warning in here is an exception
+    """
 
 
 def _is_internal(frame: FrameType) -> bool:

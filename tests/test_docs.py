@@ -1,9 +1,12 @@
 """The manual: its examples run, its links lead somewhere and every public name is documented."""
 
+import doctest
 import inspect
 import re
+import runpy
 from pathlib import Path
 
+import matplotlib as mpl
 import numpy as np
 import pytest
 
@@ -11,6 +14,14 @@ import jaxsae
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = runpy.run_path(str(ROOT / "scripts" / "manual.py"))
+PUBLIC = {
+    f"{module.__name__}.{name}": member
+    for module in (jaxsae.core, jaxsae, jaxsae.datasets, jaxsae.plots)
+    for name in module.__all__
+    if not inspect.ismodule(member := getattr(module, name))
+}
+mpl.use("Agg")
 
 
 def examples(page):
@@ -22,7 +33,11 @@ def examples(page):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxsae.JaxsaeWarning")
-@pytest.mark.parametrize("page", [it for it in PAGES if examples(it)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [it for it in PAGES if examples(it) and it.name not in MANUAL["TUTORIALS"]],
+    ids=lambda page: page.name,
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     """Every fit is checked, also one that no name holds. A page without one must make a table."""
     monkeypatch.chdir(tmp_path)
@@ -36,6 +51,43 @@ def test_examples_run(page, tmp_path, monkeypatch):
     studies = [it for it in namespace.values() if isinstance(it, jaxsae.Study)]
     assert all(study.failures == 0 for study in studies)
     assert fits or studies or len(namespace["table"]) == 43
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MANUAL["TUTORIALS"])
+def test_a_tutorial_shows_its_own_output(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = (ROOT / "docs" / name).read_text("utf-8")
+    assert MANUAL["with_output"](text) == text
+    assert {it.name for it in tmp_path.glob("*.png")} == set(re.findall(r"images/(\w+\.png)", text))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsae.JaxsaeWarning")
+@pytest.mark.parametrize(
+    "name", [name for name, it in PUBLIC.items() if ">>>" in (it.__doc__ or "")]
+)
+def test_a_docstrings_example_runs(name, tmp_path, monkeypatch):
+    from matplotlib import pyplot
+
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(PUBLIC[name].__doc__, {}, name, None, 0)
+    done = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example)
+    pyplot.close("all")
+    assert done.failed == 0
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: (.*)", "".join(it.read_text("utf-8") for it in PAGES), re.MULTILINE)
+    assert {id(PUBLIC[it]) for it in listed} == set(map(id, PUBLIC.values()))
+
+
+def test_the_manual_has_every_key_of_a_study_file():
+    from jaxsae._cli import study_file
+
+    listed = re.findall(r"`\[?(\w+)", (ROOT / "docs" / "study-files.md").read_text("utf-8"))
+    keys = study_file._STUDY_KEYS | study_file._MODEL_KEYS | study_file._POPULATION_KEYS
+    assert not keys.keys() - set(listed)
 
 
 def test_links_lead_to_pages_and_headings():
@@ -72,11 +124,17 @@ def test_every_public_name_has_a_docstring():
                     assert attribute.startswith("_") or inspect.getdoc(value), f"{name}.{attribute}"
 
 
-def test_every_keyword_of_a_public_function_is_described():
-    members = [
-        getattr(module, name) for module in (jaxsae, jaxsae.plots) for name in module.__all__
-    ]
-    for function in [*filter(inspect.isfunction, members), jaxsae.Model.fit, jaxsae.Fit.save]:
-        for name, it in inspect.signature(function).parameters.items():
-            described = re.search(rf"^ +{name}: ", written(function), re.MULTILINE)
-            assert it.kind != it.KEYWORD_ONLY or described, f"{function.__name__}: {name}"
+def test_every_argument_is_described_and_every_function_has_an_example():
+    methods = {
+        "fit": jaxsae.Model.fit,
+        "save": jaxsae.Fit.save,
+        "indicators": jaxsae.Fit.indicators,
+    }
+    for name, member in (PUBLIC | methods).items():
+        text = written(member)
+        is_model = inspect.isclass(member) and jaxsae.Model in member.__mro__[1:]
+        if not (inspect.isfunction(member) or is_model) or "the arguments of `" in text:
+            continue
+        assert name in methods or ">>>" in text, name
+        for argument in inspect.signature(member).parameters:
+            assert argument == "self" or re.search(rf"^ +\**{argument}: ", text, re.MULTILINE), name

@@ -253,6 +253,23 @@ def diagnose(
         replicates: How many bootstrap replicates calibrate the tests.
         seed: Their seed.
         progress: Whether to show a progress bar; by default only on long interactive runs.
+
+    Returns:
+        The figures by row, the tests, and the national bias.
+
+    Raises:
+        InputError: If a weight is missing, or no two neighbours both have a direct estimate.
+
+    Source:
+        Buelens and van den Brakel (2014).
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> list(jaxsae.diagnose(fit).tests.index)
+        ['goodness_of_fit', 'normal_residuals', 'normal_effects', 'variance_model', 'linearity']
     """
     fitted = fitted_of(fit, "diagnose")
     fitted.require_plug_in("diagnose")

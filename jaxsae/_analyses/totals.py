@@ -43,6 +43,8 @@ def aggregate(
     The MSE includes the covariance between areas through the coefficients and any shared effects,
     and for a posterior through the variance parameters too.
 
+        total = sum_i w_i estimate_i,   for the weights w_i
+
     Args:
         fit: A fitted model; or the result of `benchmark`, whose totals then get their squared
             adjustments added to the MSE.
@@ -54,6 +56,21 @@ def aggregate(
 
     Returns:
         A table like `fit.estimates`. `direct` is empty where an area has no direct estimate.
+
+    Raises:
+        InputError: If a weight is missing or negative, or a row has no estimate.
+
+    Source:
+        The manual of R's hbsae, under aggr.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> total = jaxsae.aggregate(fit, weights="samp_size", mean=True)
+        >>> total.loc[0, ["estimate", "se"]].round(3).to_dict()
+        {'estimate': 0.958, 'se': 0.02}
     """
     fit, adjustment = unadjusted_of(fit) if isinstance(fit, Benchmarked) else (fit, None)
     fitted = fitted_of(fit, "aggregate")
@@ -121,6 +138,10 @@ def benchmark(
 
     There is a total for each value of `by`, and for each period and outcome of the model.
 
+        adjustment_i = w_i mse_i (target - sum_j w_j estimate_j) / sum_j w_j^2 mse_j
+
+    That is the default method for independent areas with the weights w_i.
+
     Args:
         fit: A fitted model.
         target: A number; a dict by region, period or outcome (a tuple of those, in that order, if
@@ -134,6 +155,24 @@ def benchmark(
             each estimate's covariance with its total. It keeps rates within their range.
         mse: "added" adds the squared adjustment to the MSE. "reduced" takes the target as exact
             information, and the errors of areas that are not related as independent.
+
+    Returns:
+        The adjusted estimates, and how far each total moved.
+
+    Raises:
+        InputError: If a total has no target, or its estimates cannot move.
+
+    Source:
+        van den Brakel, Buelens and Boonstra (2013).
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> result = jaxsae.benchmark(fit, target=1.0, weights="samp_size", mean=True)
+        >>> result.totals["discrepancy"].round(3).item()
+        0.042
     """
     fitted = fitted_of(fit, "benchmark")
     require_choice("method", method, ("lagrange", "ratio", "difference"))

@@ -78,6 +78,13 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
 
     Returns:
         The folder. It may be deleted at any time.
+
+    Raises:
+        InputError: If others can write to the folder.
+
+    Examples:
+        >>> import jaxsae
+        >>> jaxsae.enable_compilation_cache("programs")  # doctest: +SKIP
     """
     import jax
     from jax.experimental.compilation_cache import compilation_cache

@@ -40,8 +40,15 @@ def read_neighbours(
         The third column of a GWT file is `distance`, which no model uses. `attrs["islands"]` lists
         the areas that the file shows to have no neighbour.
 
-    Example:
-        >>> read_neighbours("counties.geojson", key="fips")  # doctest: +SKIP
+    Raises:
+        InputError: If the file holds no graph, or its codes cannot be found.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> jaxsae.write_table(pd.DataFrame({"from": ["a", "b"], "to": ["b", "c"]}), "edges.csv")
+        >>> list(jaxsae.read_neighbours("edges.csv"))
+        ['area', 'neighbour']
     """
     edges, notes = read_graph(path, key)
     for note in notes:

@@ -55,6 +55,7 @@ def read_table(
     leaves in doubt raises an `InputError` that names the option to give.
 
     Args:
+        path: The file.
         sheet: a workbook's sheet, an archive's file or R's data frame, by name or number from 1.
         encoding: the code page of a file that is not Unicode, such as "cp1250".
         delimiter: the character between fields, or "tab".
@@ -67,8 +68,17 @@ def read_table(
         on: the area column to join on, which is kept as text, then any further keys such as the
             time. Those are used if the second table has them.
 
-    Example:
-        >>> read_table("direct.xlsx", covariates="register.csv", on="fips")  # doctest: +SKIP
+    Returns:
+        The table, in pandas.
+
+    Raises:
+        InputError: If the file is absent, damaged or ambiguous.
+
+    Examples:
+        >>> import jaxsae
+        >>> jaxsae.write_table(jaxsae.datasets.milk(), "milk.xlsx")
+        >>> jaxsae.read_table("milk.xlsx").shape
+        (43, 6)
     """
     keys, codes = _listed(on), _listed(missing)
     if (covariates is None) != (not keys):

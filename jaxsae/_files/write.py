@@ -34,6 +34,13 @@ def write_table(
         table: The table. For .xlsx it may be a dict of tables by the name of their sheet; those
             are laid out for reading, and their numbers are shown rounded but kept whole.
         path: The file. Its suffix chooses the format.
+
+    Raises:
+        InputError: If the suffix is unknown, or the file cannot be written.
+
+    Examples:
+        >>> import jaxsae
+        >>> jaxsae.write_table({"milk": jaxsae.datasets.milk()}, "milk.xlsx")
     """
     suffix = require_format(path)
     if isinstance(table, Mapping) and suffix == ".xlsx" and table:

@@ -26,6 +26,12 @@ class ModelAt:
 
     Arrays have a row for each area, in sorted order, and a column for each cell; with only one
     they are vectors. None holds a NaN, which would spoil the derivatives.
+
+    Examples:
+        >>> import jaxsae
+        >>> def observed_error(at: jaxsae.ModelAt):
+        ...     return (at.estimate - at.direct) ** 2 + 2 * at.g1
+        >>> method = jaxsae.Method(objective=observed_error)
     """
 
     def __init__(self, engine: Gaussian, theta: Array, coefficients: Callable[[], Array]) -> None:
@@ -105,11 +111,19 @@ class Method:
         predictor: The estimate of every cell, at the fitted parameters; by default `at.estimate`.
         name: Its name in tables; by default the function's.
 
-    Example:
+    Raises:
+        InputError: If it has neither function; and from `fit`, if one gives the wrong shape.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxsae
         >>> def limited(at):
         ...     reach = jnp.where(at.observed, jnp.sqrt(at.sampling_variance), jnp.inf)
         ...     return jnp.clip(at.estimate, at.direct - reach, at.direct + reach)
-        >>> fit = model.fit(Method(predictor=limited))
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> model.fit(jaxsae.Method(predictor=limited)).method
+        'limited'
     """
 
     objective: Function | None = None

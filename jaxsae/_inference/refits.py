@@ -139,6 +139,16 @@ class FittedSample:
 
     Arrays have a row for each area, in sorted order, and a column for each cell or contrast; with
     only one such column they are vectors.
+
+    Examples:
+        >>> import jaxsae
+        >>> def first_order(sample: jaxsae.FittedSample, key):
+        ...     return sample.g1 + sample.g2 + sample.g3
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> list(jaxsae.uncertainty(fit, mse=first_order).estimates)[-1]
+        'mse_first_order'
     """
 
     def __init__(self, sample: Sample) -> None:
@@ -192,6 +202,9 @@ class FittedSample:
         """Draw data from this fit and refit them. Returns that fit and its true values.
 
         If the refit fails, the true values are NaN, and so the failure is counted.
+
+        Args:
+            key: A JAX random key.
         """
         world = world_of(self._sample)
         replicate, best = world.redraw(key, centred=False)

@@ -147,6 +147,30 @@ class AreaModel(Model):
         time: The column of times, which need not be evenly spaced.
         outcome: The column that names the outcome.
         **options: `se`, `variance` or `moe`, and the other options of `RaoYu`.
+
+    Raises:
+        InputError: As `FayHerriot` does; and if the function gives no covariance matrix of the
+            right shape.
+
+    Source:
+        The general linear mixed model in Fay and Diallo (2012).
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> area, year = np.divmod(np.arange(120), 4)
+        >>> y = rng.normal(size=(30, 4)).cumsum(1).ravel() + rng.normal(size=120)
+        >>> table = pd.DataFrame({"area": area, "year": year, "y": y, "se": 1.0})
+        >>> def covariance(parameters, times):
+        ...     return parameters["sigma2"] * parameters["rho"] ** abs(times[:, None] - times[None])
+        >>> kinds = {"sigma2": jaxsae.Variance(), "rho": jaxsae.Interval(0.01, 0.99)}
+        >>> effects = jaxsae.Effects(covariance, kinds)
+        >>> keys = {"area": "area", "time": "year", "se": "se"}
+        >>> fit = jaxsae.AreaModel("y ~ 1", table, effects=effects, **keys).fit()
+        >>> fit.variance_parameters["estimate"].round(2).to_dict()
+        {'sigma2': 2.19, 'rho': 0.81}
     """
 
     _kind = _OwnSpec

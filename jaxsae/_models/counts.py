@@ -196,6 +196,23 @@ class Binomial(_LinkedModel):
         neighbours: As for `FayHerriot`.
         spatial: As for `FayHerriot`.
         region: As for `FayHerriot`.
+
+    Raises:
+        InputError: If a count is negative or above its trials, or a factor level has no cases.
+
+    Source:
+        The manual of R's lme4, under glmer.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> table = pd.DataFrame({"area": range(30), "n": 40})
+        >>> table["poor"] = rng.binomial(40, rng.beta(2, 10, 30))
+        >>> fit = jaxsae.Binomial("poor ~ 1", table, area="area", trials="n").fit()
+        >>> fit.variance_parameters["estimate"].round(2).to_dict()
+        {'sigma2_v': 0.66}
     """
 
     _kind = _BinomialSpec
@@ -235,6 +252,23 @@ class Poisson(_LinkedModel):
         neighbours: As for `FayHerriot`.
         spatial: As for `FayHerriot`.
         region: As for `FayHerriot`.
+
+    Raises:
+        InputError: If a count or an exposure is negative, or a factor level has no cases.
+
+    Source:
+        The manual of R's lme4, under glmer.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> table = pd.DataFrame({"area": range(30), "n": 40})
+        >>> table["cases"] = rng.poisson(rng.gamma(3, 2, 30))
+        >>> fit = jaxsae.Poisson("cases ~ 1", table, area="area", exposure="n").fit()
+        >>> fit.variance_parameters["estimate"].round(2).to_dict()
+        {'sigma2_v': 0.26}
     """
 
     _kind = _PoissonSpec
@@ -276,11 +310,22 @@ class GeneralisedModel(_LinkedModel):
         spatial: As for `FayHerriot`.
         region: As for `FayHerriot`.
 
-    Example:
+    Raises:
+        InputError: If the function gives no distribution, or an estimate has no density under it.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> from numpyro.distributions import BetaProportion
         >>> def beta(mean, size):
-        ...     return numpyro.distributions.BetaProportion(mean, size - 1)
-        >>> options = {"likelihood": beta, "link": "logit", "size": "n"}
-        >>> model = GeneralisedModel("rate ~ x", table, area="area", **options)
+        ...     return BetaProportion(mean, size - 1)
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> table = pd.DataFrame({"area": range(30), "n": 40})
+        >>> table["rate"] = rng.beta(2, 10, 30)
+        >>> options = {"area": "area", "likelihood": beta, "link": "logit", "size": "n"}
+        >>> jaxsae.GeneralisedModel("rate ~ 1", table, **options).fit().converged
+        True
     """
 
     _kind = _GeneralisedSpec

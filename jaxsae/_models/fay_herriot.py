@@ -70,6 +70,9 @@ class FayHerriot(Model):
 
         y_i = x_i'b + v_i + e_i,   v_i ~ N(0, sigma2_v),   e_i ~ N(0, psi_i) with psi_i known
 
+    Area i has the direct estimate y_i, the covariates x_i and the sampling variance psi_i; b is the
+    coefficients.
+
     Args:
         formula: Such as "y ~ x + C(region)". Its terms are evaluated as Python code.
         table: A pandas or polars DataFrame with a row for each area. An area whose direct
@@ -105,10 +108,20 @@ class FayHerriot(Model):
         distribution: Of the effects: "normal", or "t" with the squared scale sigma2_v.
         df: The degrees of freedom of t effects, above 2. By default they are estimated.
 
-    Example:
+    Raises:
+        InputError: If a column is absent, a value is missing or out of range, or the coefficients
+            cannot be estimated. The message names the rows.
+
+    Source:
+        van den Brakel, Buelens and Boonstra (2013).
+
+    Examples:
+        >>> import jaxsae
         >>> milk = jaxsae.datasets.milk()
-        >>> formula = "direct_est ~ C(major_area)"
-        >>> fit = FayHerriot(formula, milk, area="small_area", se="std_error").fit()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> fit.estimates.loc[0, ["direct", "estimate", "se"]].round(2).to_dict()
+        {'direct': 1.1, 'estimate': 1.05, 'se': 0.14}
     """
 
     _kind = _FayHerriotSpec

@@ -63,6 +63,19 @@ def load(
 
     Returns:
         The fit, which works in every analysis.
+
+    Raises:
+        InputError: If the file is damaged or from a later version, or a function of yours is
+            missing or differs.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> fit.save("fit.jaxsae")
+        >>> jaxsae.load("fit.jaxsae").estimates.equals(fit.estimates)
+        True
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name a saved fit, not be a {type(path).__name__}.")

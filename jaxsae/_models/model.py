@@ -55,7 +55,15 @@ class FitKeywords(TypedDict, total=False):
 
 
 class Model:
-    """The base of all models. Constructing a model checks its table; `fit` does the rest."""
+    """The base of all models. Constructing a model checks its table; `fit` does the rest.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> model.fit("ml").method
+        'ml'
+    """
 
     _kind: ClassVar[type[Specification]]
 
@@ -113,6 +121,14 @@ class Model:
             target_accept: Raise this towards 1 if transitions diverge.
             seed: The seed of the draws.
             progress: Whether to show a progress bar; by default only on long interactive runs.
+
+        Returns:
+            A `LikelihoodFit`; a `BayesFit` under "hb", a `NutsFit` under "nuts", and a plain `Fit`
+            for "obp" or a `Method`.
+
+        Raises:
+            InputError: If the model lacks the method, the method does not take an option, or the
+                likelihood or posterior has no finite answer.
         """
         sampling = chains, draws, warmup, target_accept, seed
         own = method if isinstance(method, Method) else None

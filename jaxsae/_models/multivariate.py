@@ -52,6 +52,26 @@ class MultivariateFayHerriot(Model):
         **options: `se`, `variance` or `moe` and the other options of `FayHerriot`. Sampling errors
             are independent unless `outcome_correlation` (a number, a column or a labelled
             matrix) or `sampling_covariance` (a labelled matrix for each area) says otherwise.
+
+    Raises:
+        InputError: If a column is absent, a value is missing or out of range, or the coefficients
+            cannot be estimated. The message names the rows.
+
+    Source:
+        van den Brakel and Boonstra (2018).
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> area, survey = np.divmod(np.arange(60), 2)
+        >>> y = rng.normal(size=(30, 2)).cumsum(1).ravel() + rng.normal(size=60)
+        >>> table = pd.DataFrame({"area": area, "survey": survey, "y": y, "se": 1.0})
+        >>> keys = {"area": "area", "outcome": "survey", "se": "se"}
+        >>> fit = jaxsae.MultivariateFayHerriot("y ~ C(survey)", table, **keys).fit()
+        >>> len(fit.contrast({0: 1, 1: -1}))
+        30
     """
 
     _kind = _MultivariateSpec

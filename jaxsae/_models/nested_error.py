@@ -70,9 +70,22 @@ class NestedError(Model):
     Raises:
         InputError: If the sample has a covariate, a level or an area that the population lacks.
 
-    Example:
-        >>> model = NestedError("income ~ age", sample, area="area", census=units, transform="log")
-        >>> model.fit().indicators(["poverty_rate", "gini"], relative_line=0.6)
+    Source:
+        The manuals of R's sae, under eblupBHF and ebBHF, and hbsae, under fSAE.Unit.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> census = pd.DataFrame({"area": np.arange(3000) % 30, "x": rng.normal(size=3000)})
+        >>> logs = census["x"] / 2 + rng.normal(0, 0.3, 30)[census["area"]]
+        >>> units = census.assign(income=rng.lognormal(logs, 0.5))
+        >>> options = {"area": "area", "census": census, "transform": "log"}
+        >>> fit = jaxsae.NestedError("income ~ x", units[:300], **options).fit()
+        >>> table = fit.indicators("poverty_rate", relative_line=0.6, replicates=0)
+        >>> table["estimate"].head(3).round(2).tolist()
+        [0.34, 0.32, 0.29]
     """
 
     _kind = UnitSpecification

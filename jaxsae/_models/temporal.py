@@ -196,6 +196,25 @@ class RaoYu(_TemporalModel):
             not that of the periods with estimates;
             `sampling_correlation`, the correlations of the sampling errors at lag 1, 2, ...;
             `outcome_correlation`; or `sampling_covariance`, a labelled matrix for each area.
+
+    Raises:
+        InputError: If a column is absent, a value is missing or out of range, or the coefficients
+            cannot be estimated. The message names the rows.
+
+    Source:
+        Fay and Diallo (2012).
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> area, year = np.divmod(np.arange(120), 4)
+        >>> y = rng.normal(size=(30, 4)).cumsum(1).ravel() + rng.normal(size=120)
+        >>> table = pd.DataFrame({"area": area, "year": year, "y": y, "se": 1.0})
+        >>> fit = jaxsae.RaoYu("y ~ 1", table, area="area", time="year", se="se").fit()
+        >>> len(fit.contrast({3: 1, 2: -1}))
+        30
     """
 
     _kind = _RaoYuSpec
@@ -208,6 +227,27 @@ class Dynamic(_TemporalModel):
 
     Period 1 is the first with a direct estimate, and `sigma2_u` is the variance of eps. By default
     |rho| <= 1.5, or less beyond 29 periods.
+
+    It takes the arguments of `RaoYu`, except `neighbours` and `spatial`.
+
+    Raises:
+        InputError: If a column is absent, a value is missing or out of range, or the coefficients
+            cannot be estimated. The message names the rows.
+
+    Source:
+        Fay and Diallo (2012).
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> area, year = np.divmod(np.arange(120), 4)
+        >>> y = rng.normal(size=(30, 4)).cumsum(1).ravel() + rng.normal(size=120)
+        >>> table = pd.DataFrame({"area": area, "year": year, "y": y, "se": 1.0})
+        >>> fit = jaxsae.Dynamic("y ~ 1", table, area="area", time="year", se="se").fit()
+        >>> fit.variance_parameters["estimate"].round(2).to_dict()
+        {'sigma2_u': 0.78, 'sigma2_v': 0.93, 'rho': 1.02}
     """
 
     _kind = _DynamicSpec
@@ -219,6 +259,29 @@ class Superordinate(_TemporalModel):
     `sigma2_v` is the variance of the constant effect, `sigma2_v_star` that of the series in the
     first period and `sigma2_u` that of its innovations. At rho = 1 only the sum of the first two
     is identified. The default bounds of rho are those of `Dynamic`.
+
+        theta_it = x_it'b + v_i + u_it,   u_i1 ~ N(0, sigma2_v_star),   u_it = rho u_i,t-1 + eps_it
+
+    It takes the arguments of `RaoYu`.
+
+    Raises:
+        InputError: If a column is absent, a value is missing or out of range, or the coefficients
+            cannot be estimated. The message names the rows.
+
+    Source:
+        Fay and Diallo (2012).
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> area, year = np.divmod(np.arange(120), 4)
+        >>> y = rng.normal(size=(30, 4)).cumsum(1).ravel() + rng.normal(size=120)
+        >>> table = pd.DataFrame({"area": area, "year": year, "y": y, "se": 1.0})
+        >>> fit = jaxsae.Superordinate("y ~ 1", table, area="area", time="year", se="se").fit()
+        >>> list(fit.variance_parameters.index)
+        ['sigma2_u', 'sigma2_v', 'sigma2_v_star', 'rho']
     """
 
     _kind = _SuperordinateSpec

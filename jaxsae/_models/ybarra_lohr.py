@@ -58,6 +58,26 @@ class YbarraLohr(Model):
             These errors must be independent of the direct estimates'.
         covariate_covariance: The column of covariances of a pair, such as {("x", "z"): "xz"}.
         **options: `se`, `variance` or `moe`, and the other options of `FayHerriot`.
+
+    Raises:
+        InputError: As `FayHerriot` does; and from `fit`, if a covariate's errors are as large as
+            its spread.
+
+    Source:
+        van den Brakel, Buelens and Boonstra (2013).
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> x, e, v = rng.normal(size=(3, 30))
+        >>> table = pd.DataFrame({"area": range(30), "x": x, "y": x + e + v})
+        >>> table["se"], table["x_se"] = 1.0, 0.2
+        >>> keys = {"area": "area", "se": "se", "covariate_se": {"x": "x_se"}}
+        >>> fit = jaxsae.YbarraLohr("y ~ x", table, **keys).fit()
+        >>> fit.variance_parameters["estimate"].round(2).to_dict()
+        {'sigma2_v': 1.34}
     """
 
     _kind = _YbarraLohrSpec

@@ -69,6 +69,17 @@ def report(
         map: The areas' shapes, as `plots.map` takes them, to add maps.
         map_key: Their property of area codes. By default it is the one named as the area column,
             or else the one that matches the areas.
+
+    Raises:
+        InputError: If a part belongs to another fit, a column is absent, or the file cannot be
+            written.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> jaxsae.report(fit, "milk.html", cv_threshold=0.1, weights="samp_size")
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must name the HTML file to write, not be a {type(path).__name__}.")

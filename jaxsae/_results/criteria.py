@@ -22,6 +22,14 @@ class Criterion(float):
         effective_parameters: The penalty for complexity.
         se: Its standard error over the direct estimates, where it has one.
         pointwise: Each row's share, where it has them; for `loo` also `pareto_k`.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> round(fit.caic.effective_parameters, 1)
+        32.1
     """
 
     effective_parameters: float

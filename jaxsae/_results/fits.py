@@ -51,6 +51,17 @@ class Fit:
         loglik: The log-likelihood with its constant; the restricted one under REML.
         converged: Whether the computation reached its goal. If not, a warning was issued.
         notes: Everything about the fit that deserves attention, as sentences.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> fit.coefficients["estimate"].round(2).to_dict()
+        {'Intercept': 0.95}
+        >>> round(fit.caic), round(fit.crv(), 2)
+        (-20, 0.07)
+        >>> fit.save("fit.jaxsae")
     """
 
     def __init__(self, model: Any, fitted: Fitted) -> None:
@@ -110,6 +121,9 @@ class Fit:
 
         Returns:
             A table like `estimates`, with areas in the order in which the input first has them.
+
+        Raises:
+            InputError: If the model has one estimate an area, or a weight names no outcome or time.
         """
         subject = self._fitted.subject({} if weights is None else weights)
         return subject.frame(self._fitted.published(subject.target))
@@ -155,6 +169,9 @@ class Fit:
         Returns:
             A table like `estimates`, with a row for each area and `indicator`; and `mc_se`, the
             Monte Carlo standard error of `mse`.
+
+        Raises:
+            InputError: If the model has no census, or a poverty measure has no line.
         """
         spec = units_of(self._fitted.spec, "fit.indicators")
         predictor = predictor_of(spec, indicators, poverty_line, relative_line, draws)
@@ -185,6 +202,12 @@ class Fit:
 
         Args:
             exact: Refit sigma2_v without each area. With False it is held fixed.
+
+        Returns:
+            That mean squared error.
+
+        Raises:
+            InputError: If an area has several estimates, or alone determines a coefficient.
         """
         fitted = self._fitted
         fitted.require_plug_in("Cross-validation")
@@ -215,6 +238,9 @@ class Fit:
                 as the weights and regions of later totals.
             microdata: For a `NestedError`, keep the units of the sample and the census too, which
                 `indicators` needs. Otherwise the file holds only sums by area.
+
+        Raises:
+            InputError: If the file cannot be written, or the table lacks one of `columns`.
         """
         from jaxsae._results.saving import save
 
@@ -239,7 +265,23 @@ class Fit:
 
 
 class LikelihoodFit(Fit):
-    """A fit by REML, ML or moments, with the second-order MSE. See `Fit` for the attributes."""
+    """A fit by REML, ML or moments, with the second-order MSE. See `Fit` for the attributes.
+
+        mse = g1 + g2 + 2 g3 - bias' grad g1
+
+    The parts are those of `core.MSE`.
+
+    Source:
+        Fay and Diallo (2012).
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> round(fit.aic, 1)
+        17.3
+    """
 
     _fitted: LikelihoodFitted
 
@@ -259,6 +301,17 @@ class BayesFit(Fit):
 
     `loglik` is the restricted log-likelihood at the posterior mean of the variance parameters.
     See `Fit` for the other attributes.
+
+    Source:
+        van den Brakel, Buelens and Boonstra (2013).
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit("hb")
+        >>> fit.draws["estimates"].shape
+        (4, 1000, 43)
     """
 
     _fitted: PosteriorFitted
@@ -332,12 +385,32 @@ class BayesFit(Fit):
 
         T1 is the chi-squared distance, T2 the maximum, T3 the minimum, T4 the mean, T5 the
         variance and T6 the asymmetry. A value near 0 or 1 shows a poor fit in that respect.
+
+        Args:
+            contrast: Weights as for `contrast`, to check that in place of each outcome.
+
+        Returns:
+            A column of p-values for each statistic.
+
+        Source:
+            van den Brakel and Boonstra (2018).
         """
         return predictive.p_values(self._fitted.checks(contrast))
 
 
 class NutsFit(BayesFit):
-    """A sampled posterior. `variance_parameters` also has `r_hat`, `ess_bulk` and `ess_tail`."""
+    """A sampled posterior. `variance_parameters` also has `r_hat`, `ess_bulk` and `ess_tail`.
+
+    Source:
+        The priors are those of van den Brakel and Boonstra (2018).
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> bool(model.fit("nuts").variance_parameters["r_hat"].item() < 1.01)
+        True
+    """
 
     @property
     def divergences(self) -> int:

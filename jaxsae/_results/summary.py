@@ -23,7 +23,16 @@ class Parts(NamedTuple):
 
 
 class Summary(str):
-    """Plain text, which a notebook shows as HTML."""
+    """Plain text, which a notebook shows as HTML.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> fit.summary().splitlines()[0]
+        'Fay-Herriot model, fitted by REML'
+    """
 
     _parts: Parts
 

@@ -96,6 +96,24 @@ def direct(
         pooled: Smooth the variances and covariances as `pool_variances` does.
         nonresponse: "error"; or "drop" to take the respondents who answered every variable as
             their stratum's sample, which assumes that answers are missing at random within it.
+
+    Returns:
+        The estimates, with what a bootstrap of the respondents needs.
+
+    Raises:
+        InputError: If an answer is missing, a stratum has one respondent, or a total of the
+            calibration is lacking.
+
+    Source:
+        van den Brakel, Buelens and Boonstra (2013); the manual of R's survey, under calibrate.
+
+    Examples:
+        >>> import jaxsae
+        >>> respondents, _ = jaxsae.datasets.parallel_run()
+        >>> rows = respondents.query("survey == 'regular'")
+        >>> found = jaxsae.direct(rows, "unsafe", area="district", stratum_size="stratum_size")
+        >>> list(found.estimates)
+        ['district', 'sample_size', 'population_size', 'unsafe', 'unsafe_se']
     """
     require_choice("nonresponse", nonresponse, ("error", "drop"))
     named = (
@@ -154,6 +172,19 @@ def pool_variances(
 
     Returns:
         The smoothed standard errors with the table's index, NaN where the sample is empty.
+
+    Raises:
+        InputError: If a column is absent, or no area has a standard error from two or more units.
+
+    Source:
+        van den Brakel, Buelens and Boonstra (2013).
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> pooled = jaxsae.pool_variances(milk, se="std_error", sample_size="samp_size")
+        >>> pooled.head(3).round(2).tolist()
+        [0.15, 0.08, 0.09]
     """
     columns = Columns(table)
     keys = numbered(len(columns.index))

@@ -103,11 +103,17 @@ class Population:
     Raises:
         InputError: If `variable` is missing for a unit, or a stratum is smaller than its sample.
 
-    Example:
-        >>> population = Population(schools, "poor", area="county", sample_size=10)
-        >>> table = population.draw(seed=0)
-        >>> model = FayHerriot("poor ~ meals", table, area="county", se="poor_se")
-        >>> study = simulate(population, fitted=model)
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> census = pd.DataFrame({"area": np.arange(3000) % 30, "x": rng.normal(size=3000)})
+        >>> logs = census["x"] / 2 + rng.normal(0, 0.3, 30)[census["area"]]
+        >>> units = census.assign(income=rng.lognormal(logs, 0.5))
+        >>> population = jaxsae.Population(units, "income", area="area", sample_size=10)
+        >>> list(population.draw(seed=0))
+        ['area', 'income', 'income_se', 'sample_size', 'population_size', 'x']
     """
 
     def __init__(

@@ -54,6 +54,16 @@ def smooth_variances(
     Returns:
         With the table's index: `sample_size`; `direct_se`, as given; whether that was `used`; the
         smoothed `se` and `variance`; and for rates the `effective_sample_size`.
+
+    Raises:
+        InputError: If a sample size is missing, or too few variances are usable.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> columns = {"estimate": "direct_est", "se": "std_error", "sample_size": "samp_size"}
+        >>> jaxsae.smooth_variances(milk, **columns)["se"].head(3).round(2).tolist()
+        [0.15, 0.08, 0.08]
     """
     columns = Columns(table)
     keys = pd.DataFrame({"row": np.arange(1, len(columns.index) + 1)})

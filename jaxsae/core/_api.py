@@ -49,9 +49,32 @@ def fit(effects: Effects, data: AreaData, *, method: str = "reml") -> Solution:
     has derivative zero. `method` is "reml", "ml" or, for Fay-Herriot, "moment", "prasad_rao"
     or "adjusted_reml".
 
-    Example:
+    Args:
+        effects: The covariance structure.
+        data: The data.
+        method: One of those.
+
+    Returns:
+        The estimates, and how the search ended.
+
+    Raises:
+        InputError: Outside `jax.enable_x64(True)`, or if the shapes disagree.
+
+    Source:
+        Fay and Diallo (2012).
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import jaxsae
+        >>> from jaxsae import core
+        >>> milk = jaxsae.datasets.milk()
+        >>> y, psi = milk["direct_est"].to_numpy(), milk["std_error"].to_numpy() ** 2
+        >>> effects, data = core.fay_herriot(), core.AreaData(y, np.ones((43, 1)), psi)
         >>> with jax.enable_x64(True):
-        ...     solution = jax.jit(fit, static_argnums=0)(fay_herriot(), AreaData(y, X, psi))
+        ...     solution = jax.jit(core.fit, static_argnums=0)(effects, data)
+        >>> round(float(solution.parameters["sigma2_v"]), 3)
+        0.054
     """
     engine = prepare(effects, data)
     estimator = _estimator(engine, method)
@@ -69,6 +92,34 @@ def loglik(effects: Effects, parameters: Values, data: AreaData, *, method: str 
 
     For "ml" it is -(n log 2 pi + log |V| + y'Py) / 2. For "reml", n - p replaces n and
     log |X'V^-1 X| is added inside the brackets.
+
+    Args:
+        effects: The covariance structure.
+        parameters: Its parameters, by name.
+        data: The data.
+        method: "reml" or "ml".
+
+    Returns:
+        One number.
+
+    Raises:
+        InputError: Outside `jax.enable_x64(True)`, or if the shapes disagree.
+
+    Source:
+        Fay and Diallo (2012).
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import jaxsae
+        >>> from jaxsae import core
+        >>> milk = jaxsae.datasets.milk()
+        >>> y, psi = milk["direct_est"].to_numpy(), milk["std_error"].to_numpy() ** 2
+        >>> effects, data = core.fay_herriot(), core.AreaData(y, np.ones((43, 1)), psi)
+        >>> with jax.enable_x64(True):
+        ...     value = core.loglik(effects, {"sigma2_v": 0.05}, data)
+        >>> round(float(value), 1)
+        -6.7
     """
     engine = prepare(effects, data)
     restricted = _estimator(engine, method).restricted
@@ -76,7 +127,35 @@ def loglik(effects: Effects, parameters: Values, data: AreaData, *, method: str 
 
 
 def predict(effects: Effects, parameters: Values, data: AreaData) -> Array:
-    """X_i b + G V_i^-1 (y_i - X_i b) for every cell, observed or not, shaped like `data.direct`."""
+    """X_i b + G V_i^-1 (y_i - X_i b) for every cell, observed or not, shaped like `data.direct`.
+
+    Args:
+        effects: The covariance structure.
+        parameters: Its parameters, by name.
+        data: The data.
+
+    Returns:
+        The best linear unbiased predictor.
+
+    Raises:
+        InputError: Outside `jax.enable_x64(True)`, or if the shapes disagree.
+
+    Source:
+        Fay and Diallo (2012).
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import jaxsae
+        >>> from jaxsae import core
+        >>> milk = jaxsae.datasets.milk()
+        >>> y, psi = milk["direct_est"].to_numpy(), milk["std_error"].to_numpy() ** 2
+        >>> effects, data = core.fay_herriot(), core.AreaData(y, np.ones((43, 1)), psi)
+        >>> with jax.enable_x64(True):
+        ...     estimates = core.predict(effects, {"sigma2_v": 0.05}, data)
+        >>> np.asarray(estimates)[:3].round(2).tolist()
+        [1.05, 1.06, 1.09]
+    """
     engine = prepare(effects, data)
     estimates = engine.baseline + engine.predict(pack(effects, parameters))
     return estimates.reshape(jnp.shape(data.direct))
@@ -102,6 +181,28 @@ def mse(
             default is "ml" for Fay-Herriot and otherwise follows `method`.
         weights: (c, T) combinations of an area's cells, for an (m, c) result. Without them the
             result is shaped like `data.direct`.
+
+    Returns:
+        The MSE and its parts.
+
+    Raises:
+        InputError: Outside `jax.enable_x64(True)`, or if the shapes disagree.
+
+    Source:
+        Fay and Diallo (2012).
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> import jaxsae
+        >>> from jaxsae import core
+        >>> milk = jaxsae.datasets.milk()
+        >>> y, psi = milk["direct_est"].to_numpy(), milk["std_error"].to_numpy() ** 2
+        >>> effects, data = core.fay_herriot(), core.AreaData(y, np.ones((43, 1)), psi)
+        >>> with jax.enable_x64(True):
+        ...     errors = core.mse(effects, {"sigma2_v": 0.05}, data)
+        >>> np.asarray(errors.total)[:3].round(3).tolist()
+        [0.018, 0.006, 0.006]
     """
     engine = prepare(effects, data)
     theta = pack(effects, parameters)

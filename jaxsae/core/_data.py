@@ -18,6 +18,11 @@ class AreaData(NamedTuple):
         covariates: (m, T, p) design matrices of full rank; or (m, p) when T = 1.
         sampling: Sampling variances, shaped like `direct`, or (m, T, T) covariances.
         times: What the covariance function receives; by default 0, 1, ..., T - 1.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxsae
+        >>> data = jaxsae.core.AreaData(np.zeros(5), np.ones((5, 1)), np.ones(5))
     """
 
     direct: ArrayLike

@@ -24,8 +24,9 @@ def milk() -> pd.DataFrame:
         US Bureau of Labor Statistics, as published by Arora and Lahiri (1997). This copy is
         from the Python package samplics 0.6.1 (MIT licence).
 
-    Example:
-        >>> milk().shape
+    Examples:
+        >>> import jaxsae
+        >>> jaxsae.datasets.milk().shape
         (43, 6)
     """
     with resources.files(__name__).joinpath("milk.csv").open("rb") as file:

@@ -16,6 +16,11 @@ def parallel_run() -> tuple[pd.DataFrame, pd.DataFrame]:
         The respondents: `survey`, `district`, `stratum_size`, `over_65` (0 or 1), `nuisance` (a
         score) and `unsafe` (0 or 100). And the districts: `district`, `population`, `over_65` (a
         count), `reported_crime` (per 100 people) and the `true_discontinuity` in `unsafe`.
+
+    Examples:
+        >>> import jaxsae
+        >>> [len(it) for it in jaxsae.datasets.parallel_run()]
+        [25000, 25]
     """
     rng = np.random.RandomState(2013)  # This generator's stream is frozen across versions.
     population = np.round(rng.lognormal(13.1, 0.45, _DISTRICTS), -3).astype(int)

@@ -72,6 +72,19 @@ def bias(study: Study, *, of: str = "mse", ax: Axes | None = None) -> Axes:
         of: "mse" for the relative bias of each estimator of MSE, "estimates" for the bias of each
             row's estimate, or "parameters" for that of the variance parameters.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If that is not a study.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> study = jaxsae.simulate(model, parameters={"sigma2_v": 0.05})
+        >>> ax = jaxsae.plots.bias(study)
     """
     canvas.require(study, Study, "bias", "the result of jaxsae.simulate")
     require_choice("of", of, ("mse", "estimates", "parameters"))
@@ -94,6 +107,19 @@ def coverage(study: Study, *, ax: Axes | None = None) -> Axes:
     Args:
         study: The result of `jaxsae.simulate`.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If that is not a study.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> study = jaxsae.simulate(model, parameters={"sigma2_v": 0.05})
+        >>> ax = jaxsae.plots.coverage(study)
     """
     canvas.require(study, Study, "coverage", "the result of jaxsae.simulate")
     ax = _draw_figure(study, study.intervals, "interval", "coverage", ax)

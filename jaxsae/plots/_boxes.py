@@ -85,6 +85,19 @@ def predictive_boxes(
         outcome: Which outcome to draw; by default the first.
         contrast: Weights as for `fit.contrast`, to draw that instead, such as a discontinuity.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fit is not Bayesian.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit("hb")
+        >>> ax = jaxsae.plots.predictive_boxes(fit)
     """
     posterior = posterior_behind(fit, "predictive_boxes")
     subject = posterior.subject(contrast)

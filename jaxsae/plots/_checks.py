@@ -52,6 +52,19 @@ def qq(fit: Fit, *, of: str = "residuals", ax: Axes | None = None) -> Axes:
         of: "residuals" or "effects". In the Fay-Herriot model the two are the same. A
             `NestedError` also has "units".
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the model has no such residuals.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> ax = jaxsae.plots.qq(fit)
     """
     from scipy.special import betaincinv, ndtri
 
@@ -110,6 +123,19 @@ def predictive_check(
         outcome: Which outcome to check; by default the first.
         contrast: Weights as for `fit.contrast`, to check that instead.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fit is not Bayesian.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit("hb")
+        >>> ax = jaxsae.plots.predictive_check(fit, "T2")
     """
     posterior = posterior_behind(fit, "predictive_check")
     require_choice("statistic", statistic, STATISTICS)

@@ -19,6 +19,18 @@ def smoothing(result: Any, *, ax: Axes | None = None) -> Axes:
     Args:
         result: The table of `smooth_variances`, or a fit with `variances="smoothed"`.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If no variances were smoothed.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> columns = {"estimate": "direct_est", "se": "std_error", "sample_size": "samp_size"}
+        >>> ax = jaxsae.plots.smoothing(jaxsae.smooth_variances(milk, **columns))
     """
     if isinstance(result, Fit) and (table := fitted_of(result, "plots.smoothing").table).smoothed:
         result = as_table(table.smoothed, table.index)

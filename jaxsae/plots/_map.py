@@ -75,6 +75,22 @@ def map(  # noqa: A001
         insets: Whether to move far-away parts into insets.
         degrees: False if the coordinates only look like longitudes and latitudes.
         ax: The axes to draw on. They hold all the panels.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If no shape matches an area, or the rows are not one for each area.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> ring = [[0, 0], [1, 0], [1, 1], [0, 0]]  # a synthetic triangle
+        >>> shape = {"type": "Polygon", "coordinates": [ring]}
+        >>> feature = {"type": "Feature", "properties": {"area": "a"}, "geometry": shape}
+        >>> shapes = {"type": "FeatureCollection", "features": [feature]}
+        >>> table = pd.DataFrame({"area": ["a"], "rate": [0.2]})
+        >>> ax = jaxsae.plots.map(table, shapes, column="rate")
     """
     rows = rows_of(result, contrast, area, key)
     values, found = choose_values(rows, column, time, outcome), as_shapes(shapes)

@@ -103,6 +103,19 @@ def variance(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) 
         parameter: A name in `fit.variance_parameters`; by default the first. A correlation between
             outcomes has a posterior but no profile.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the parameter has neither a posterior nor a profile.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> ax = jaxsae.plots.variance(fit)
     """
     fitted = fitted_of(fit, "plots.variance")
     fitted.spec.require(Capability.LIKELIHOOD, "plots.variance")
@@ -128,6 +141,18 @@ def trace(fit: Fit, parameter: str | None = None, *, ax: Axes | None = None) -> 
         fit: A fit by "nuts".
         parameter: A name in `fit.variance_parameters`; by default the first.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the fit is not by NUTS.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> ax = jaxsae.plots.trace(model.fit("nuts"))
     """
     fitted = fitted_of(canvas.require(fit, NutsFit, "trace", 'a fit by "nuts"'), "trace")
     parameter, ax = _chosen(fitted, parameter), axes(ax)

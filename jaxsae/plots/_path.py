@@ -40,6 +40,19 @@ def selection_path(selection: Selection, *, ax: Axes | None = None) -> Axes:
     Args:
         selection: The result of `jaxsae.select`.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If that is not a selection.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> options = {"area": "small_area", "se": "std_error", "candidates": ["C(major_area)"]}
+        >>> selection = jaxsae.select("direct_est ~ 1", milk, **options)
+        >>> ax = jaxsae.plots.selection_path(selection)
     """
     canvas.require(selection, Selection, "selection_path", "the result of jaxsae.select")
     path = selection.path

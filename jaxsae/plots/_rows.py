@@ -39,6 +39,19 @@ def against_direct(result: Any, *, ax: Axes | None = None) -> Axes:
     Args:
         result: A fit, bootstrap, discontinuity or selection, or a table like `fit.estimates`.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the result has no table of estimates.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> ax = jaxsae.plots.against_direct(fit)
     """
     table, ax = _table_of(result, "against_direct"), axes(ax)
     both = table[["direct", "estimate"]].notna().all(axis=1)
@@ -87,6 +100,19 @@ def precision(
             rows are placed by their direct standard error.
         measure: "cv" or "se".
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the result has no table of estimates.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> ax = jaxsae.plots.precision(fit, size="samp_size")
     """
     table = _table_of(result, "precision")
     require_choice("measure", measure, ("cv", "se"))
@@ -140,6 +166,19 @@ def estimates(result: Any, *, ax: Axes | None = None) -> Axes:
     Args:
         result: As for `against_direct`. Pass some rows of `fit.estimates` to see only those.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the result has no table of estimates.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> ax = jaxsae.plots.estimates(fit)
     """
     rows, ax = ranked(_table_of(result, "estimates"), ax)
     ax.plot(rows["direct"], rows.index, color=DIRECT, label="Direct", **canvas.marks(len(rows)))
@@ -155,6 +194,24 @@ def discontinuities(result: Discontinuity, *, ax: Axes | None = None) -> Axes:
     Args:
         result: The result of `jaxsae.discontinuity`.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If that is another kind of result.
+
+    Examples:
+        >>> import jaxsae
+        >>> respondents, districts = jaxsae.datasets.parallel_run()
+        >>> design = {"area": "district", "stratum_size": "stratum_size"}
+        >>> samples = [
+        ...     jaxsae.direct(rows, {survey: "unsafe"}, **design)
+        ...     for survey, rows in respondents.groupby("survey")
+        ... ]
+        >>> options = {"area": "district", "regular": "regular", "samples": samples}
+        >>> result = jaxsae.discontinuity("alternative ~ regular", districts, **options)
+        >>> ax = jaxsae.plots.discontinuities(result)
     """
     canvas.require(result, Discontinuity, "discontinuities", "the result of jaxsae.discontinuity")
     rows, ax = ranked(result.estimates, ax)
@@ -196,6 +253,23 @@ def series(fit: Fit, area: Any, *, ax: Axes | None = None) -> Axes:
         fit: The fit of a model with `time=`.
         area: The area's label.
         ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Raises:
+        InputError: If the model has no time, or no such area.
+
+    Examples:
+        >>> import numpy as np
+        >>> import pandas as pd
+        >>> import jaxsae
+        >>> rng = np.random.default_rng(0)  # synthetic data
+        >>> area, year = np.divmod(np.arange(120), 4)
+        >>> y = rng.normal(size=(30, 4)).cumsum(1).ravel() + rng.normal(size=120)
+        >>> table = pd.DataFrame({"area": area, "year": year, "y": y, "se": 1.0})
+        >>> fit = jaxsae.Dynamic("y ~ 1", table, area="area", time="year", se="se").fit()
+        >>> ax = jaxsae.plots.series(fit, 0)
     """
     table = fitted_of(fit, "plots.series").table
     if table.times is None:

@@ -36,9 +36,9 @@ class Check(NamedTuple):
 
 
 def _of_tests(name: str, found: Diagnostics, tests: list[str], fault: str, remedy: str) -> Check:
-    """With Bonferroni's correction for the tests that differ."""
+    """With Bonferroni's correction."""
     p_values = found.tests["p_value"].reindex(tests).dropna()
-    p_value = min(p_values.min() * p_values.nunique(), 1)
+    p_value = min(p_values.min() * len(p_values), 1)
     return Check(name, bool(p_value > LEVEL), f"{fault} (p = {p_value:.2g}).", remedy)
 
 
@@ -108,7 +108,9 @@ def _of_the_search(fit: Fit, fitted: Fitted) -> Iterator[Check]:
 
 
 def _of_residuals(fitted: Fitted, found: Diagnostics, names: Names | None) -> Iterator[Check]:
-    capabilities, tests = fitted.spec.capabilities, ["normal_residuals", "normal_effects"]
+    capabilities = fitted.spec.capabilities
+    effects_differ = capabilities.isdisjoint({Capability.ONE_VARIANCE, Capability.ONE_RATIO})
+    tests = ["normal_residuals", *["normal_effects"] * effects_differ]
     fault = "The areas' residuals are skewed or heavy-tailed"
     yield _of_tests("normality", found, tests, fault, _heavy_tails_remedy(fitted))
     yield _outliers(fitted, found, names)

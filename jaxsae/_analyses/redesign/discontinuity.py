@@ -130,6 +130,29 @@ def discontinuity(
         seed: The seed of the bootstrap and of NUTS.
         progress: Whether to show a progress bar; by default only on long interactive runs.
         **fit_options: For `model.fit`, such as `level`, `prior_scale` or `draws`.
+
+    Returns:
+        Each area's discontinuity with its error, and the two levels behind it.
+
+    Raises:
+        InputError: If a column is missing, the two surveys are on different scales, or the route
+            lacks that `uncertainty`.
+
+    Source:
+        van den Brakel, Buelens and Boonstra (2013); van den Brakel and Boonstra (2018).
+
+    Examples:
+        >>> import jaxsae
+        >>> respondents, districts = jaxsae.datasets.parallel_run()
+        >>> design = {"area": "district", "stratum_size": "stratum_size"}
+        >>> samples = [
+        ...     jaxsae.direct(rows, {survey: "unsafe"}, **design)
+        ...     for survey, rows in respondents.groupby("survey")
+        ... ]
+        >>> options = {"area": "district", "regular": "regular", "samples": samples}
+        >>> result = jaxsae.discontinuity("alternative ~ regular", districts, **options)
+        >>> result.estimates["estimate"].head(3).round(1).tolist()
+        [4.6, 7.3, 5.0]
     """
     require_choice("route", route, ("univariate", "bivariate"))
     kinds = ("design", "model", "bootstrap") if route == "univariate" else ("model",)

@@ -189,6 +189,25 @@ def plan_parallel_run(
         cost: The cost of a respondent, by area.
         minimum: The smallest sample that an area may get.
         alpha: The size of the two-sided test.
+
+    Returns:
+        The sample sizes of each allocation, with their anticipated errors and power.
+
+    Raises:
+        InputError: If the budget does not cover the minimum, or the model is of another kind.
+
+    Source:
+        The models are those of van den Brakel and Boonstra (2018).
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> options = {"unit_variance": 4, "budget": 5000, "regular_se": 0.05}
+        >>> plan = jaxsae.plan_parallel_run(fit, discontinuity=0.3, **options)
+        >>> plan.allocations["mean_se"].round(3).to_dict()
+        {'optimal': 0.156, 'equal': 0.156}
     """
     if isinstance(model, Discontinuity) and model.route != "bivariate":
         raise InputError('Planning needs both surveys in the model: use route="bivariate".')

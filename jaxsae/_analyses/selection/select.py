@@ -66,6 +66,24 @@ def select(
         level: The coverage of the chosen fit's intervals.
         seed: The seed of NUTS.
         **options: For the model, such as `se`, `time`, `outcome` or `missing_covariates`.
+
+    Returns:
+        The chosen terms, the path to them and their fit.
+
+    Raises:
+        InputError: If the starting formula cannot be fitted, or the criterion does not apply to the
+            model.
+
+    Source:
+        Buelens and van den Brakel (2014).
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> options = {"area": "small_area", "se": "std_error", "candidates": ["C(major_area)"]}
+        >>> selection = jaxsae.select("direct_est ~ 1", milk, **options)
+        >>> selection.selected
+        ['C(major_area)']
     """
     require_choice("criterion", criterion, CRITERIA)
     require_choice("strategy", strategy, STRATEGIES)

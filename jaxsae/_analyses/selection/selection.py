@@ -133,7 +133,14 @@ class Selection:
         return summarise("Step-forward selection", facts, {"Path": self.path}, self.notes)
 
     def apply(self, table: Any) -> Fit:
-        """Fit the chosen terms to a new edition alone, so that no published figure is revised."""
+        """Fit the chosen terms to a new edition alone, so that no published figure is revised.
+
+        Args:
+            table: The new edition, with the columns of the first.
+
+        Returns:
+            The fit to it.
+        """
         if self.strategy == "annual":
             raise InputError('The "annual" strategy chooses anew: call select on the new edition.')
         if self._components is not None:
@@ -216,6 +223,14 @@ class Selection:
         The table has `term`, `frequency`, its `mc_se`, and the number of `failures`: replicates
         whose starting formula could not be fitted, which are left out. A multivariate model keeps
         its chosen structure.
+
+        Args:
+            replicates: How many times the areas are resampled.
+            seed: The seed of the random numbers.
+            progress: As for `bootstrap`.
+
+        Raises:
+            InputError: If the areas are related.
         """
         replicates, seed = require_count("replicates", replicates, 1), require_seed(seed)
         tracks = self._tracks if self.strategy == "annual" else [self._best]

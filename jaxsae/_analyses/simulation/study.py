@@ -171,6 +171,24 @@ def simulate(
         client: As for `bootstrap`.
         checkpoint: As for `bootstrap`.
         progress: As for `bootstrap`.
+
+    Returns:
+        Tables of bias, MSE and coverage, each figure with its Monte Carlo error.
+
+    Raises:
+        InputError: If a true parameter is missing or out of range, a method or estimator applies to
+            no model, or the checkpoint is of another study.
+
+    Source:
+        Such studies are in Fay and Diallo (2012).
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> study = jaxsae.simulate(model, parameters={"sigma2_v": 0.05})
+        >>> study.overall.set_index("figure")["value"].round(2)["coverage"].item()
+        0.95
     """
     limits, seed, level = read_precision(precision), require_seed(seed), require_level(level)
     replicates = (_MOST_REPLICATES if limits else _REPLICATES) if replicates is None else replicates

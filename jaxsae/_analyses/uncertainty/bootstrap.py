@@ -89,6 +89,21 @@ def bootstrap(
         client: A `dask.distributed.Client` to run on. Otherwise all local devices are used.
         checkpoint: A folder in which progress is saved, and from which the same call resumes.
         progress: Whether to show a progress bar; by default only on long interactive runs.
+
+    Returns:
+        The estimates with their bootstrap errors, and those of the variance parameters.
+
+    Raises:
+        InputError: If every replicate fails, or the checkpoint is of another run.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> result = jaxsae.bootstrap(fit, replicates=1000, seed=0)
+        >>> result.estimates["se"].head(3).round(2).tolist()
+        [0.14, 0.08, 0.08]
     """
     fitted = fitted_of(fit, "bootstrap")
     replicates, execution = (

@@ -101,6 +101,24 @@ def uncertainty(
         chunk_size: As for `bootstrap`.
         client: As for `bootstrap`.
         progress: As for `bootstrap`.
+
+    Returns:
+        A column for each estimator, and two for each interval.
+
+    Raises:
+        InputError: If an estimator does not apply to the fit's model or method.
+
+    Source:
+        The manual of R's saeMSPE has most of these estimators.
+
+    Examples:
+        >>> import jaxsae
+        >>> milk = jaxsae.datasets.milk()
+        >>> model = jaxsae.FayHerriot("direct_est ~ 1", milk, area="small_area", se="std_error")
+        >>> fit = model.fit()
+        >>> found = jaxsae.uncertainty(fit, mse=["naive", "analytic"]).estimates
+        >>> found.loc[0, ["mse_naive", "mse_analytic"]].round(4).to_dict()
+        {'mse_naive': 0.018, 'mse_analytic': 0.0187}
     """
     fitted = fitted_of(fit, "uncertainty")
     counts = bootstrap_replicates, inner_replicates

@@ -16,12 +16,30 @@ Covariance = Callable[[dict[str, Array], Array], Array]
 
 @dataclass(frozen=True)
 class Variance:
-    """A parameter that is zero or positive, in the squared unit of the direct estimates."""
+    """A parameter that is zero or positive, in the squared unit of the direct estimates.
+
+    Examples:
+        >>> import jaxsae
+        >>> kinds = {"sigma2": jaxsae.Variance()}
+    """
 
 
 @dataclass(frozen=True)
 class Interval:
-    """A parameter between `lower` and `upper`, both included. Equal bounds fix it."""
+    """A parameter between `lower` and `upper`, both included. Equal bounds fix it.
+
+    Args:
+        lower: Its least value.
+        upper: Its greatest value.
+
+    Raises:
+        InputError: Unless both are finite and in that order.
+
+    Examples:
+        >>> import jaxsae
+        >>> jaxsae.Interval(0, 0.99).upper
+        0.99
+    """
 
     lower: float
     upper: float
@@ -54,11 +72,17 @@ class Effects:
             returns the (T, T) covariance matrix of one area's effects.
         parameters: The kind of each parameter, by name: `Variance()` or `Interval(lower, upper)`.
 
-    Example:
+    Raises:
+        InputError: If a parameter is of neither kind, or all are fixed.
+
+    Examples:
+        >>> import jaxsae
         >>> def covariance(parameters, times):
-        ...     distance = jnp.abs(times[:, None] - times[None])
-        ...     return parameters["sigma2"] * jnp.exp(-distance / parameters["length"])
-        >>> effects = Effects(covariance, {"sigma2": Variance(), "length": Interval(0.1, 50.0)})
+        ...     return parameters["sigma2"] * parameters["rho"] ** abs(times[:, None] - times[None])
+        >>> kinds = {"sigma2": jaxsae.Variance(), "rho": jaxsae.Interval(0.01, 0.99)}
+        >>> effects = jaxsae.Effects(covariance, kinds)
+        >>> list(effects.parameters)
+        ['sigma2', 'rho']
     """
 
     covariance: Covariance

@@ -30,10 +30,14 @@ class Spatial:
             definite one. `graph.row_sums(matrix)` is the diagonal matrix of a matrix's row sums.
         parameters: The `Interval(lower, upper)` of each of its parameters, by name.
 
-    Example:
+    Raises:
+        InputError: From the model, if the precision is not positive definite over the intervals.
+
+    Examples:
+        >>> import jaxsae
         >>> def proper_car(parameters, graph):
         ...     return graph.degree - parameters["alpha"] * graph.adjacency
-        >>> spatial = Spatial(proper_car, {"alpha": Interval(0, 0.999)})
+        >>> spatial = jaxsae.Spatial(proper_car, {"alpha": jaxsae.Interval(0, 0.999)})
     """
 
     precision: Precision

@@ -31,7 +31,16 @@ def _full(parameters: Parameters, times: Array) -> Array:
 
 
 def fay_herriot() -> Effects:
-    """Independent effects with one variance: G = sigma2_v I (Fay and Herriot, 1979)."""
+    """Independent effects with one variance: G = sigma2_v I (Fay and Herriot, 1979).
+
+    Returns:
+        The effects, with the parameter sigma2_v.
+
+    Examples:
+        >>> import jaxsae
+        >>> list(jaxsae.core.fay_herriot().parameters)
+        ['sigma2_v']
+    """
     return Effects(_scalar, {"sigma2_v": Variance()})
 
 

@@ -31,7 +31,15 @@ _ROUNDING_GAIN = 1e-6
 
 
 class Status(IntEnum):
-    """How a search ended. Compiled code carries it as an integer."""
+    """How a search ended. Compiled code carries it as an integer.
+
+    It is `CONVERGED`, `STEP_LIMIT`, `STALLED` where no step helped, or `NOT_FINITE`.
+
+    Examples:
+        >>> import jaxsae
+        >>> jaxsae.core.Status(0).name
+        'CONVERGED'
+    """
 
     CONVERGED = 0
     STEP_LIMIT = 1
