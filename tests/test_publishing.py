@@ -109,7 +109,7 @@ def test_one_command_gives_a_workbook_and_a_report(tmp_path):
     assert list(found["quality"]) == list(grades)
     assert found["quality"].nunique() > 1
     for text in (done.stderr, page.text, " ".join(sheets["about"]["text"])):
-        assert "benchmarked to 3 totals" in text
+        assert "benchmarked to 3 published totals" in text
     assert "Maps" in page.text
 
 
@@ -122,11 +122,11 @@ def test_a_pipe_gets_every_digit_and_a_terminal_a_short_table(tmp_path, monkeypa
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     monkeypatch.setitem(os.environ, "COLUMNS", "100")
     emit(expected.replace({"area": {"a000": "a\x1b[2J"}}), None)
-    out, err = capsys.readouterr()
-    assert len(lines := out.splitlines()) == 16
+    out = capsys.readouterr().out
+    assert len(lines := out.splitlines()) == 17
     assert lines[2].split()[3] == f"{expected['estimate'][1]:.2f}"
     assert "\x1b" not in out
-    assert "15 of 30 rows" in err
+    assert "15 of 30 rows" in out
 
 
 @pytest.mark.parametrize(

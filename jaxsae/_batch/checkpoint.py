@@ -1,4 +1,4 @@
-"""Saving a run so that it can resume. docs/simulation.md describes the format.
+"""Saving a run so that it can resume. docs/clusters.md describes the format.
 
 Every later release must read format 1, unchanged or through a migration.
 """

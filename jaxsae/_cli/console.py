@@ -152,8 +152,8 @@ def require_distinct(**destinations: Path | None) -> None:
             raise InputError(f"Give {first}= and {second}= different files.")
 
 
-def glance(table: "pd.DataFrame") -> str:
-    """The main columns of the first rows, rounded."""
+def glance(table: "pd.DataFrame", remedy: str) -> str:
+    """The main columns of the first rows, rounded; and how to get the whole."""
     import pandas as pd
 
     from jaxsae._results.digits import as_text, count_keys
@@ -163,7 +163,8 @@ def glance(table: "pd.DataFrame") -> str:
     shown = table.loc[:, main] if "direct" in table else table
     texts = [[_printable(it) for it in column[:_GLANCE]] for column in as_text(shown)]
     frame = pd.DataFrame(zip(*texts, strict=True), columns=[*map(_printable, shown.columns)])
-    return frame.to_string(index=False, line_width=shutil.get_terminal_size().columns)
+    text = frame.to_string(index=False, line_width=shutil.get_terminal_size().columns)
+    return f"{text}\n{len(frame):,} of {len(table):,} rows, rounded. For the whole table, use {remedy}."
 
 
 def _printable(value: object) -> str:
@@ -181,10 +182,8 @@ def emit(table: "pd.DataFrame", out: Path | None, sheets: Any = None) -> None:
             say(f"Wrote {len(table):,} rows to {out}")
         return
     with printing() as stream:
-        if not stream.isatty():
+        if stream.isatty():
+            text, encoding = glance(table, "--out FILE or a pipe"), stream.encoding or "utf-8"
+            print(text.encode(encoding, "replace").decode(encoding), file=stream)
+        else:
             write_text(table, stream)
-            return
-        encoding = stream.encoding or "utf-8"
-        print(glance(table).encode(encoding, "replace").decode(encoding), file=stream)
-    shown = f"{min(len(table), _GLANCE):,} of {len(table):,} rows"
-    say(f"That is {shown}, rounded. For the whole table, give --out FILE or use a pipe.")

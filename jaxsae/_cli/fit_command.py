@@ -203,7 +203,7 @@ def _publish(
             "totals": output.annotated(parts["totals"], criteria._replace(names=None))
         } | sheets
         if adding.totals_out is None:
-            say(f"Totals\n{glance(sheets['totals'])}\n")
+            say(f"Totals\n{glance(sheets['totals'], '--totals-out FILE')}\n")
         else:
             emit(sheets["totals"], adding.totals_out)
     if output.out is None or output.out.suffix.lower() != ".xlsx":

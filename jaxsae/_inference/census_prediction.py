@@ -31,7 +31,7 @@ class Given(NamedTuple):
 
 
 def _unobserved_shares(census: Census, units: SampledUnits) -> Array:
-    shares = census.weights / census.spread(census.totals(census.weights))
+    shares = census.weights * census.spread(1 / census.totals(census.weights))
     return shares if units.slots is None else shares.at[units.slots].set(0, mode="drop")
 
 
@@ -76,13 +76,11 @@ class Predictor:
         """`from_draws` is the mean of `ConditionalDraw`, if any indicator needs it."""
         (own, scale, units, line), census = given, self.census
         means = census.design @ own.coefficients + census.spread(own.effects)
-        variances, shares = (
-            census.spread(own.effect_variances) + own.variance,
-            _unobserved_shares(census, units),
-        )
+        errors = census.spread(jnp.sqrt(own.effect_variances + own.variance))
+        shares = _unobserved_shares(census, units)
         others = iter(() if from_draws is None else from_draws.T)
         columns = [
-            census.totals(shares * it.expected(scale, means, variances, line))
+            census.totals(shares * it.expected(scale, means, errors, line))
             + _observed_part(it.of_units(units.values, line), units, len(own.effects))
             if it.has_closed_form(scale)
             else next(others)

@@ -4,9 +4,11 @@ import base64
 import hashlib
 import os
 import platform
+import re
 from importlib import metadata, resources
 
 import jinja2
+from markupsafe import Markup, escape
 
 from jaxsae import __version__
 from jaxsae._analyses.publishing.annotations import with_quality
@@ -27,6 +29,11 @@ def _resource(name: str) -> str:
     return (resources.files(__package__) / name).read_text("utf-8")
 
 
+def _with_whole_flags(text: str) -> Markup:
+    """Or a line would break at a flag's hyphens."""
+    return Markup(re.sub(r"--[a-z-]+", r"<code>\g<0></code>", str(escape(text))))
+
+
 def write_page(
     page: Page, verdict: Verdict, criteria: Criteria, path: str | os.PathLike[str]
 ) -> None:
@@ -39,6 +46,7 @@ def write_page(
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
+    environment.filters["with_whole_flags"] = _with_whole_flags
     script = _resource("tables.js")
     text = environment.from_string(_resource("page.html")).render(
         page=page if verdict.diagnostics is None else with_tests(page, verdict.diagnostics),

@@ -105,7 +105,9 @@ def _gain(table: pd.DataFrame) -> str:
     subject = "The model's standard errors are typically"
     if (typical := ratios.median()) >= 1:
         return f"{subject} {typical:.2f} times the direct ones, so it gains no precision."
-    equivalent = f", as if the sample were {typical**-2:.1f} times as large" if typical > 0 else ""
+    equivalent = (
+        f", as if the sample were {typical**-2:.1f} times as large" if 0 < typical < 0.95 else ""
+    )
     return f"{subject} {1 - typical:.0%} below the direct ones{equivalent}."
 
 
@@ -170,7 +172,7 @@ def _sentences(result: Any, fit: Fit, threshold: float, indicators: Any) -> Iter
     if isinstance(result, Benchmarked):
         moves = result.totals["relative_discrepancy"].abs().fillna(0)
         yield (
-            f"The estimates were benchmarked to {count(len(moves), 'total')}, which they missed by "
+            f"The estimates were benchmarked to {count(len(moves), 'published total')}, which they missed by "
             f"{'up to ' * (len(moves) > 1)}{moves.max():.1%}."
         )
 

@@ -109,11 +109,12 @@ class Indicator:
             )
         return value
 
-    def expected(self, scale: UnitScale, means: Array, variances: Array, line: Array) -> Array:
-        """Of `of_units`, for values that are normal on the scale."""
+    def expected(self, scale: UnitScale, means: Array, errors: Array, line: Array) -> Array:
+        """Of `of_units`, for values that are normal on the scale with these deviations."""
+        variances = errors**2
         if self.kind == "mean":
             return expected_power(scale, means, variances, 1)
-        errors, order = jnp.sqrt(variances), POVERTY[self.kind]
+        order = POVERTY[self.kind]
         z = (scale.forward(line) - means) / errors
         if order == 0:
             return ndtr(z)
