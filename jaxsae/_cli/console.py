@@ -164,7 +164,8 @@ def glance(table: "pd.DataFrame", remedy: str) -> str:
     texts = [[_printable(it) for it in column[:_GLANCE]] for column in as_text(shown)]
     frame = pd.DataFrame(zip(*texts, strict=True), columns=[*map(_printable, shown.columns)])
     text = frame.to_string(index=False, line_width=shutil.get_terminal_size().columns)
-    return f"{text}\n{len(frame):,} of {len(table):,} rows, rounded. For the whole table, use {remedy}."
+    extent = f"{len(frame):,} of {len(table):,} rows"
+    return f"{text}\n{extent}, rounded. For the whole table, use {remedy}."
 
 
 def _printable(value: object) -> str:

@@ -171,10 +171,8 @@ def _sentences(result: Any, fit: Fit, threshold: float, indicators: Any) -> Iter
             yield f"{name}: {' '.join(list(_precision(rows, threshold, noun))[:2])}"
     if isinstance(result, Benchmarked):
         moves = result.totals["relative_discrepancy"].abs().fillna(0)
-        yield (
-            f"The estimates were benchmarked to {count(len(moves), 'published total')}, which they missed by "
-            f"{'up to ' * (len(moves) > 1)}{moves.max():.1%}."
-        )
+        totals, miss = count(len(moves), "published total"), "up to " * (len(moves) > 1)
+        yield f"The estimates were benchmarked to {totals}, off by {miss}{moves.max():.1%} before."
 
 
 def verdict_of(result: Any, criteria: Criteria, indicators: pd.DataFrame | None = None) -> Verdict:
