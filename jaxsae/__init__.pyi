@@ -39,11 +39,11 @@ from ._models.temporal import RaoYu as RaoYu
 from ._models.temporal import Superordinate as Superordinate
 from ._models.ybarra_lohr import YbarraLohr as YbarraLohr
 from ._report import report as report
+from ._results.bayes_fits import BayesFit as BayesFit
+from ._results.bayes_fits import NutsFit as NutsFit
 from ._results.criteria import Criterion as Criterion
-from ._results.fits import BayesFit as BayesFit
 from ._results.fits import Fit as Fit
 from ._results.fits import LikelihoodFit as LikelihoodFit
-from ._results.fits import NutsFit as NutsFit
 from ._results.summary import Summary as Summary
 from ._survey.direct import DirectEstimates as DirectEstimates
 from ._survey.direct import direct as direct

@@ -10,7 +10,8 @@ import pandas as pd
 from jaxsae._errors import InputError
 from jaxsae._models.model import FitKeywords, Model
 from jaxsae._models.relating import read_related
-from jaxsae._results.fits import BayesFit, Fit, LikelihoodFit, NutsFit
+from jaxsae._results.bayes_fits import BayesFit, NutsFit
+from jaxsae._results.fits import Fit, LikelihoodFit
 from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable, build_table, name_rows, require_choice
 from jaxsae._tables.columns import Columns

@@ -16,7 +16,8 @@ from jaxsae._models.multivariate import MultivariateFayHerriot
 from jaxsae._models.nested_error import NestedError
 from jaxsae._models.temporal import Dynamic, RaoYu, Superordinate
 from jaxsae._models.ybarra_lohr import YbarraLohr
-from jaxsae._results.fits import Fit, face_of
+from jaxsae._results.bayes_fits import face_of
+from jaxsae._results.fits import Fit
 from jaxsae._results.fitted import FitOptions, State
 from jaxsae._results.methods import as_fitted_by, choose_method
 from jaxsae._results.related_areas import RelatedAreas

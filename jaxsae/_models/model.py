@@ -6,7 +6,8 @@ from typing import Any, ClassVar, Literal, TypedDict, Unpack, overload
 import pandas as pd
 
 from jaxsae._inference.own_methods import Method
-from jaxsae._results.fits import BayesFit, Fit, LikelihoodFit, NutsFit, face_of
+from jaxsae._results.bayes_fits import BayesFit, NutsFit, face_of
+from jaxsae._results.fits import Fit, LikelihoodFit
 from jaxsae._results.fitted import FitOptions
 from jaxsae._results.methods import fit_specification, name_of
 from jaxsae._results.specification import Specification

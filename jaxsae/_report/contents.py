@@ -15,7 +15,8 @@ from jaxsae._analyses.uncertainty.bootstrap import Bootstrap
 from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
 from jaxsae._report.parts import Picture, Table, picture
-from jaxsae._results.fits import BayesFit, Fit, NutsFit, fitted_of
+from jaxsae._results.bayes_fits import BayesFit, NutsFit
+from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.nuts_fit import sampled_parameters
 from jaxsae._results.predictive import p_values
 from jaxsae._results.summary import Parts, parts_of

@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from jaxsae._analyses.diagnostics import describe_rows
 from jaxsae._analyses.unit_checks import unit_residuals
 from jaxsae._errors import InputError
-from jaxsae._results.fits import BayesFit, Fit, fitted_of
+from jaxsae._results.bayes_fits import BayesFit
+from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import Fitted
 from jaxsae._results.posterior_fit import PosteriorFitted
 from jaxsae._results.predictive import Check

@@ -8,8 +8,9 @@ from matplotlib.axes import Axes
 from jaxsae._analyses.likelihood_profile import profile
 from jaxsae._errors import InputError
 from jaxsae._inference.capabilities import Capability
+from jaxsae._results.bayes_fits import NutsFit
 from jaxsae._results.figures import critical_value
-from jaxsae._results.fits import Fit, NutsFit, fitted_of
+from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import Fitted
 from jaxsae._results.nuts_fit import sampled_parameters
 from jaxsae._results.point_fit import LikelihoodFitted
