@@ -194,9 +194,9 @@ def test_replicates_from_before_unidentified_parameters_were_settled_are_kept(tm
         return Tally(count, 0, sums, sums)
 
     def resumed(probe, *, revised=True):
-        return open_checkpoint(tmp_path, {}, revised=revised)(0).resume(probe)
+        return open_checkpoint(tmp_path, {"replicates": 100}, revised=revised)(0).resume(probe)
 
-    saved = open_checkpoint(tmp_path, {})(0)
+    saved = open_checkpoint(tmp_path, {"replicates": 100})(0)
     saved.resume(tally(8, 1.0, 1.0))
     saved.save(tally(50, 6.0, 7.0))
     with pytest.raises(jaxsae.InputError, match="different study"):

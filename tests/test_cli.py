@@ -142,7 +142,8 @@ def test_a_repeated_name_matters_only_if_it_is_used(tmp_path, command):
 
     def run(rows, formula):
         rows.to_csv(path := tmp_path / "in.csv", index=False)
-        return jaxsae(*command, path, "--formula", formula, "--area", "area", "--se", "se")
+        columns = "--formula", formula, "--area", "area", "--se", "se"
+        return jaxsae(*command, path, *columns, "--no-checks")
 
     found = run(repeated, "y ~ x1")
     assert (found.exit_code, found.stdout) == (0, run(table, "y ~ x1").stdout)
@@ -230,7 +231,7 @@ def test_a_temporal_model_and_its_contrast(shared, tmp_path):
     result = jaxsae(
         *["fit", tmp_path / "in.csv", "--formula", case["formula"], "--model", "rao-yu"],
         *["--area", "state", "--time", "year", "--se", "poverty_se", "--rho-bounds", "0,0.98"],
-        *["--sampling-correlation", "0.35", "--contrast", "2017:1,2008:-1"],
+        *["--sampling-correlation", "0.35", "--contrast", "2017:1,2008:-1", "--no-checks"],
     )
     by_year = np.reshape(case["estimate"], (51, 10))
     found = read(io.StringIO(result.stdout))

@@ -364,7 +364,7 @@ def test_the_command_line_fits_counts(tmp_path):
         str(tmp_path / "o.csv"),
     ]
     for flags, model in [("binomial --trials n", binomial()), ("poisson --exposure n", poisson())]:
-        result = CliRunner().invoke(app, [*words, "--model", *flags.split()])
+        result = CliRunner().invoke(app, [*words, "--no-checks", "--model", *flags.split()])
         assert result.exit_code == 0, result.output
         found = pd.read_csv(tmp_path / "o.csv")
         assert_allclose(found["mse"], model.fit().estimates["mse"], rtol=1e-6)

@@ -54,6 +54,7 @@ def test_it_does_not_depend_on_the_unit(obp, unit):
     )
 
 
+@pytest.mark.slow
 def test_it_is_saved_and_added_up(obp, tmp_path):
     obp.save(tmp_path / "fit")
     total = jaxsae.aggregate(jaxsae.load(tmp_path / "fit"), weights=1.0).iloc[0]

@@ -408,7 +408,7 @@ def test_a_checkpoint_knows_its_graph():
 def test_the_command_gives_the_librarys_table(tmp_path):
     rows_of("sar").to_csv(data := tmp_path / "areas.csv", index=False)
     GRAPH.to_csv(graph := tmp_path / "graph.csv", index=False)
-    words = ["fit", data, "--formula", "y ~ x", "--area", "area", "--se", "se"]
+    words = ["fit", data, "--formula", "y ~ x", "--area", "area", "--se", "se", "--no-checks"]
     for name, flags in {
         "sar": ["--neighbours", graph, "--spatial", "sar"],
         "nested": ["--region", "region"],

@@ -117,7 +117,9 @@ def drawing(source):
     )
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(it, marks=[pytest.mark.slow] * (it == "noisy")) for it in KINDS]
+)
 def test_a_report_is_complete_and_self_contained(written, kind):
     (result, path), (_, title, attribute, column) = written(kind), KINDS[kind]
     page, summary = read(path), result.summary()
@@ -237,4 +239,4 @@ def test_a_refusal_leaves_the_old_file(written, tmp_path):
         jaxsae.report(areas(), path)
     assert path.read_text() == "old"
     with pytest.raises(jaxsae.InputError, match="Cannot write"):
-        jaxsae.report(written("noisy")[0], tmp_path / "missing" / "r.html")
+        jaxsae.report(written("fit")[0], tmp_path / "missing" / "r.html")

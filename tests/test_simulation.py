@@ -251,7 +251,7 @@ def test_a_block_model_with_a_contrast_and_a_correlation():
         ({"effects": "cauchy"}, "cauchy"),
         ({"effects": lambda key, shape: jnp.zeros(3)}, "asked for shape"),
         ({"fitted": fay_herriot(TABLE[:20])}, "same areas"),
-        ({"fitted": {"small": MODEL}}, "fitted names .*small"),
+        ({"model": {"large": MODEL}, "fitted": {"small": MODEL}}, "fitted names .*small"),
         ({"methods": "ols"}, "ols"),
         ({"methods": "hb", "mse": "analytic"}, "needs a likelihood method"),
         ({"level": 95}, "level"),
@@ -260,4 +260,4 @@ def test_a_block_model_with_a_contrast_and_a_correlation():
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(jaxsae.InputError, match=message):
-        jaxsae.simulate(MODEL, **{"parameters": {"sigma2_v": 1.0}} | options)
+        jaxsae.simulate(**{"model": MODEL, "parameters": {"sigma2_v": 1.0}} | options)

@@ -23,7 +23,7 @@ from jaxsae._cli.files import Reader, columns_of
 from jaxsae._cli.geography import read_graph_option, read_map_options, with_parts
 from jaxsae._cli.models import ModelName, build_model
 from jaxsae._cli.presenting import OutputFlags, judged, write_report
-from jaxsae._cli.units import IndicatorFlags, UnitFlags
+from jaxsae._cli.unit_flags import IndicatorFlags, UnitFlags
 from jaxsae._errors import InputError, warn
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from jaxsae._cli.files import Reader, columns_of
 from jaxsae._cli.geography import read_graph_option, with_parts
 from jaxsae._cli.models import ModelName, build_model
 from jaxsae._cli.options import SIZE_OPTIONS
-from jaxsae._cli.units import UnitFlags
+from jaxsae._cli.unit_flags import UnitFlags
 from jaxsae._errors import InputError
 
 if TYPE_CHECKING:
