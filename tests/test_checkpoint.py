@@ -194,10 +194,10 @@ def test_replicates_from_before_unidentified_parameters_were_settled_are_kept(tm
         return Tally(count, 0, sums, sums)
 
     def resumed(probe, *, revised=True):
-        return open_checkpoint(tmp_path, {"replicates": 100}, revised=revised)(0).resume(probe)
+        return open_checkpoint(tmp_path, {"replicates": 100}, revised=revised)(0).resume(probe, 100)
 
     saved = open_checkpoint(tmp_path, {"replicates": 100})(0)
-    saved.resume(tally(8, 1.0, 1.0))
+    saved.resume(tally(8, 1.0, 1.0), 100)
     saved.save(tally(50, 6.0, 7.0))
     with pytest.raises(jaxsae.InputError, match="different study"):
         resumed(tally(8, 1.0, 2.0))

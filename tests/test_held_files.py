@@ -74,11 +74,11 @@ def test_a_held_checkpoint_does_not_end_the_run(tmp_path, hold):
         return Tally(count, 0, {"x": np.ones(2)}, {"x": np.ones(2)}, {}, ())
 
     part = open_checkpoint(tmp_path, {"replicates": 100})(0)
-    part.resume(tally(8))
+    part.resume(tally(8), 100)
     hold("part-0.npz", 4)
     with pytest.warns(JaxsaeWarning, match=r"kept as .*part-0-new\.npz"):
         part.save(tally(10))
     part.save(tally(20))
     assert [path.name for path in tmp_path.glob("*.npz")] == ["jaxsae-part-0.npz"]
     hold("part-0.npz", 2, "open")
-    assert open_checkpoint(tmp_path, {"replicates": 100})(0).resume(tally(8)).count == 20
+    assert open_checkpoint(tmp_path, {"replicates": 100})(0).resume(tally(8), 100).count == 20

@@ -34,7 +34,7 @@ def verdict(rows, **options):
 
 
 def remedies(found):
-    return {it.name: f"{it.finding} {it.remedy}" for it in found.failed}
+    return {it.name: f"{it.fault} {it.remedy}" for it in found.failed}
 
 
 def test_a_sound_model_passes_and_its_gain_is_counted():

@@ -11,6 +11,7 @@ import jax
 from jaxsae._batch.nested import CPU_FLOATS, CPU_LANES
 from jaxsae.core._padding import rounded_up
 
+_LONG_RUN_LANES = 1024  # on a CPU, where each call costs about as much as 100 small replicates
 _ACCELERATOR_LANES = 2**14
 _ASSUMED_ACCELERATOR_BYTES = 2**32
 # An allowance for a kernel's intermediate arrays, for each float of its footprint.
@@ -28,13 +29,15 @@ def usable_devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
 
 
-def chunk_size_for(device: Any, footprint: int, replicates: int, devices: int) -> int:
+def chunk_size_for(
+    device: Any, footprint: int, replicates: int, devices: int, is_long: bool = False
+) -> int:
     """On a CPU a chunk fits the cache, and one program serves any number of replicates.
 
     On an accelerator it is as large as the memory allows, and as leaves every device some chunks.
     """
     if device.platform == "cpu":
-        return min(max(CPU_FLOATS // footprint, 1), CPU_LANES)
+        return min(max(CPU_FLOATS // footprint, 1), _LONG_RUN_LANES if is_long else CPU_LANES)
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_ACCELERATOR_BYTES)
     share = rounded_up(-(-replicates // (devices * _CHUNKS_PER_ACCELERATOR)), 4)
     return max(min(memory // _BYTES_PER_FLOAT // footprint, _ACCELERATOR_LANES, share), 1)

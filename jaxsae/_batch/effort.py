@@ -7,7 +7,7 @@ from jaxsae.core._compile import Polish
 # Work is refits times the footprint of one. A core does about 2**22 of it in a second.
 _BRIEF_WORK, _MODERATE_WORK, _LONG_WORK = 2**17, 2**23, 2**27
 # So many replicates deserve the utmost however small each is: such calls are often made in a loop.
-_MANY_REPLICATES = 5000
+MANY_REPLICATES = 5000
 
 
 class Effort(IntEnum):
@@ -27,7 +27,7 @@ class Effort(IntEnum):
 
 
 def effort_of(replicates: int, work_of_one: int, *, several_sizes: bool = False) -> Effort:
-    if replicates > _MANY_REPLICATES and not several_sizes:
+    if replicates > MANY_REPLICATES and not several_sizes:
         return Effort.UTMOST
     limits = _BRIEF_WORK, _MODERATE_WORK, _LONG_WORK
     return Effort(sum(replicates * work_of_one > limit for limit in limits))

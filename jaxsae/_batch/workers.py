@@ -10,12 +10,17 @@ from typing import Any
 import jax
 
 from jaxsae._batch.devices import chunk_size_for, prepare_worker, usable_devices
+from jaxsae._batch.effort import MANY_REPLICATES, Effort
 from jaxsae._batch.job import Job, compile_chunk_ahead, tally_range
 from jaxsae._errors import InputError
 from jaxsae.core._compile import cores
 
 _TASKS_PER_THREAD = 16
 _MAX_CHUNKS_PER_TASK = 64
+
+
+def _is_long(job: Job, replicates: int) -> bool:
+    return job.effort == Effort.UTMOST and replicates > MANY_REPLICATES
 
 
 def _placed(job: Job, device: Any) -> Job:
@@ -28,7 +33,9 @@ class LocalWorkers:
 
     def __init__(self, job: Job, size: int | None, replicates: int) -> None:
         devices = usable_devices()
-        self.step = size or chunk_size_for(devices[0], job.footprint, replicates, len(devices))
+        self.step = size or chunk_size_for(
+            devices[0], job.footprint, replicates, len(devices), _is_long(job, replicates)
+        )
         self.slots = (
             max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
         )
@@ -73,7 +80,13 @@ class ClusterWorkers:
         self._client = client
         self._payload = client.submit(bytes, cloudpickle.dumps(job), pure=False)
         self._payload.exception()  # waits for a first worker, which a queue may take long to give
-        sizing = _worker_chunk_size, job.footprint, replicates, self.slots
+        sizing = (
+            _worker_chunk_size,
+            job.footprint,
+            replicates,
+            self.slots,
+            _is_long(job, replicates),
+        )
         self._size = size or client.submit(*sizing, pure=False).result()
         chunks = replicates // (self._size * self.slots * _TASKS_PER_THREAD)
         self.step = self._size * min(max(chunks, 1), _MAX_CHUNKS_PER_TASK)
@@ -90,6 +103,6 @@ class ClusterWorkers:
         self._payload.release()
 
 
-def _worker_chunk_size(footprint: int, replicates: int, slots: int) -> int:
+def _worker_chunk_size(*work: Any) -> int:
     prepare_worker()
-    return chunk_size_for(usable_devices()[0], footprint, replicates, slots)
+    return chunk_size_for(usable_devices()[0], *work)

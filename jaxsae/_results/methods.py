@@ -89,7 +89,7 @@ def _of_the_ratio(spec: Specification, options: FitOptions) -> Procedure:
     return HierarchicalBayes(_prior(spec, options))
 
 
-class _Row(NamedTuple):
+class _MethodRow(NamedTuple):
     name: str
     needs: tuple[Capability, ...]
     fitted: type[Fitted]
@@ -105,26 +105,28 @@ _ONE = Capability.LIKELIHOOD, Capability.ONE_VARIANCE
 _FAY_HERRIOT = *_ONE, Capability.NORMAL
 
 
-def _own(method: Method) -> _Row:
-    return _Row(method.name, (*_ANY, Capability.NORMAL), OwnFitted, lambda *_: OwnProcedure(method))
+def _own(method: Method) -> _MethodRow:
+    return _MethodRow(
+        method.name, (*_ANY, Capability.NORMAL), OwnFitted, lambda *_: OwnProcedure(method)
+    )
 
 
 _METHODS = (
-    _Row("reml", (*_ANY, Capability.ADDITIVE), LikelihoodFitted, _eblup),
-    _Row("ml", _ANY, LikelihoodFitted, _eblup),
-    _Row("moment", _FAY_HERRIOT, LikelihoodFitted, _eblup),
-    _Row(
+    _MethodRow("reml", (*_ANY, Capability.ADDITIVE), LikelihoodFitted, _eblup),
+    _MethodRow("ml", _ANY, LikelihoodFitted, _eblup),
+    _MethodRow("moment", _FAY_HERRIOT, LikelihoodFitted, _eblup),
+    _MethodRow(
         "moment",
         (Capability.NOISY_COVARIATES,),
         JackknifeFitted,
         lambda *_: EstimatingEquations(Estimator(restricted=False)),
     ),
-    _Row("moment", (Capability.KNOWN_RHO,), LikelihoodFitted, _rao_yu_moments),
-    _Row("prasad_rao", _FAY_HERRIOT, LikelihoodFitted, _eblup),
-    _Row("adjusted_reml", _FAY_HERRIOT, LikelihoodFitted, _eblup),
-    _Row("hb", _ONE, QuadratureFitted, lambda *given: HierarchicalBayes(_prior(*given))),
-    _Row("hb", (Capability.ONE_RATIO, Capability.POSTERIOR), RatioFitted, _of_the_ratio),
-    _Row(
+    _MethodRow("moment", (Capability.KNOWN_RHO,), LikelihoodFitted, _rao_yu_moments),
+    _MethodRow("prasad_rao", _FAY_HERRIOT, LikelihoodFitted, _eblup),
+    _MethodRow("adjusted_reml", _FAY_HERRIOT, LikelihoodFitted, _eblup),
+    _MethodRow("hb", _ONE, QuadratureFitted, lambda *given: HierarchicalBayes(_prior(*given))),
+    _MethodRow("hb", (Capability.ONE_RATIO, Capability.POSTERIOR), RatioFitted, _of_the_ratio),
+    _MethodRow(
         "nuts", (*_ANY, Capability.POSTERIOR), NutsFitted, lambda *given: ShortChain(_prior(*given))
     ),
     _own(OBSERVED_BEST),
@@ -132,7 +134,7 @@ _METHODS = (
 BAYESIAN_METHODS = tuple({it.name: it for it in _METHODS if it.is_bayesian})
 
 
-def methods_of(spec: Specification) -> dict[str, _Row]:
+def methods_of(spec: Specification) -> dict[str, _MethodRow]:
     return {it.name: it for it in _METHODS if spec.capabilities.issuperset(it.needs)}
 
 
@@ -146,7 +148,7 @@ def applies(spec: Specification, method: Any) -> bool:
     return isinstance(method, str) and method in methods_of(spec)
 
 
-def choose_method(spec: Specification, name: str | Method) -> _Row:
+def choose_method(spec: Specification, name: str | Method) -> _MethodRow:
     if isinstance(name, Method):
         if name.name in [it.name for it in _METHODS]:
             raise InputError(f"{name.name!r} is a built-in method. Give yours another name=.")
@@ -198,7 +200,7 @@ def as_fitted_by(spec: Specification, procedure: Procedure) -> Specification:
     return spec.unpadded if isinstance(procedure, OwnProcedure) else spec
 
 
-def _checked(method: _Row, given: FitOptions) -> FitOptions:
+def _checked(method: _MethodRow, given: FitOptions) -> FitOptions:
     """Without the options that the method does not use."""
     name, level = method.name, require_level(given.level)
     if given.information is not None and method.fitted is not LikelihoodFitted:

@@ -1,5 +1,6 @@
 """Dask: a second worker process, and what a task costs the scheduler."""
 
+import logging
 import os
 import time
 from importlib.util import find_spec
@@ -22,7 +23,7 @@ def _bootstrap(workers: int, replicates: int, **options: Any) -> Any:
 
     quiet = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     where = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": quiet}
-    client = Client(n_workers=workers, threads_per_worker=1, **where)
+    client = Client(silence_logs=logging.ERROR, n_workers=workers, threads_per_worker=1, **where)
     for core, address in enumerate(client.nthreads()):
         client.run(_keep_to_one_core, -core, workers=[address])
     fit = model_of(*synthetic(400, 5)).fit()

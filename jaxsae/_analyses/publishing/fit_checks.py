@@ -26,20 +26,20 @@ _REPLICATES = 999, 199, 39  # the most of these that the budget allows
 _BUDGET = 2**23  # in footprints: a few seconds
 
 
-class Check(NamedTuple):
-    """`passed` is None for a check that could not be made, whose `finding` says why."""
+class Finding(NamedTuple):
+    """`passed` is None for a check that could not be made, whose `fault` says why."""
 
     name: str
     passed: bool | None
-    finding: str
+    fault: str
     remedy: str = ""
 
 
-def _of_tests(name: str, found: Diagnostics, tests: list[str], fault: str, remedy: str) -> Check:
+def _of_tests(name: str, found: Diagnostics, tests: list[str], fault: str, remedy: str) -> Finding:
     """With Bonferroni's correction."""
     p_values = found.tests["p_value"].reindex(tests).dropna()
     p_value = min(p_values.min() * len(p_values), 1)
-    return Check(name, bool(p_value > LEVEL), f"{fault} (p = {p_value:.2g}).", remedy)
+    return Finding(name, bool(p_value > LEVEL), f"{fault} (p = {p_value:.2g}).", remedy)
 
 
 def _heavy_tails_remedy(fitted: Fitted) -> str:
@@ -53,7 +53,7 @@ def _heavy_tails_remedy(fitted: Fitted) -> str:
     return f"Try {', or '.join(options or ['further covariates'])}."
 
 
-def _outliers(fitted: Fitted, found: Diagnostics, names: Names | None) -> Check:
+def _outliers(fitted: Fitted, found: Diagnostics, names: Names | None) -> Finding:
     sizes, area = found.rows["residual"].abs(), fitted.table.area
     far = (sizes > critical_value(1 - LEVEL / max(sizes.count(), 1))).to_numpy()
     areas = fitted.table.keys[area][far].iloc[np.argsort(-sizes.to_numpy()[far])].unique()
@@ -63,15 +63,15 @@ def _outliers(fitted: Fitted, found: Diagnostics, names: Names | None) -> Check:
         f"The direct estimates of {name_labels(areas)} lie up to {sizes.max():.1f} standard "
         "deviations from the model."
     )
-    return Check(
+    return Finding(
         "outliers", not far.any(), finding, f"Check their data. {_heavy_tails_remedy(fitted)}"
     )
 
 
-def _spatial(fitted: Fitted, found: Diagnostics) -> Check:
+def _spatial(fitted: Fitted, found: Diagnostics) -> Finding:
     name, related = "spatial correlation", fitted.spec.related
     if "morans_i" not in found.tests.index:
-        return Check(name, None, "it needs neighbours=, or map= with jaxsae[geo] installed")
+        return Finding(name, None, "it needs neighbours=, or map= with jaxsae[geo] installed")
     remedy = "Try the model with neighbours=, or with region=."
     if related is not None and related.edges is not None:
         remedy = "Try another spatial=, or add region=."
@@ -80,7 +80,7 @@ def _spatial(fitted: Fitted, found: Diagnostics) -> Check:
     return _of_tests(name, found, ["morans_i"], fault, remedy)
 
 
-def _national(found: Diagnostics, *, is_weighted: bool) -> Check:
+def _national(found: Diagnostics, *, is_weighted: bool) -> Finding:
     worst = found.national.iloc[found.national["p_value"].to_numpy().argmin()]
     p_value = min(worst["p_value"] * len(found.national), 1)
     finding = (
@@ -89,13 +89,13 @@ def _national(found: Diagnostics, *, is_weighted: bool) -> Check:
         f"(p = {p_value:.2g})."
     )
     remedy = "Benchmark to the published total: `jaxsae.benchmark`, with weights=."
-    return Check("national total", bool(p_value > LEVEL), finding, remedy)
+    return Finding("national total", bool(p_value > LEVEL), finding, remedy)
 
 
-def _of_the_search(fit: Fit, fitted: Fitted) -> Iterator[Check]:
+def _of_the_search(fit: Fit, fitted: Fitted) -> Iterator[Finding]:
     bayes = f'method="{nearest_method(fitted.spec, "hb")}"'
     remedy = "Raise draws= and target_accept=." if fit.method == "nuts" else "Try a simpler model."
-    yield Check("convergence", fit.converged, "The fit did not converge.", remedy)
+    yield Finding("convergence", fit.converged, "The fit did not converge.", remedy)
     if "on_boundary" in (parameters := fit.variance_parameters):
         on_bound = parameters["estimate"][parameters["on_boundary"]]
         where = ", ".join(f"{name} is at {value:.3g}" for name, value in on_bound.items())
@@ -104,10 +104,10 @@ def _of_the_search(fit: Fit, fitted: Fitted) -> Iterator[Check]:
             f"Try {bayes}, which averages over it." if has_posterior else "Try fewer covariates."
         )
         finding = f"{where}, the end of its range, so the errors are approximate."
-        yield Check("boundary", on_bound.empty, finding, remedy)
+        yield Finding("boundary", on_bound.empty, finding, remedy)
 
 
-def _of_residuals(fitted: Fitted, found: Diagnostics, names: Names | None) -> Iterator[Check]:
+def _of_residuals(fitted: Fitted, found: Diagnostics, names: Names | None) -> Iterator[Finding]:
     capabilities = fitted.spec.capabilities
     effects_differ = capabilities.isdisjoint({Capability.ONE_VARIANCE, Capability.ONE_RATIO})
     tests = ["normal_residuals", *["normal_effects"] * effects_differ]
@@ -150,7 +150,7 @@ def graph_to_test(fit: Fit, neighbours: Any, shapes: Shapes | None, key: str | N
 
 def run_checks(
     fit: Fit, weights: Any, neighbours: Any, names: Names | None
-) -> tuple[list[Check], Diagnostics | None]:
+) -> tuple[list[Finding], Diagnostics | None]:
     fitted = fitted_of(fit, "report")
     checks, work = list(_of_the_search(fit, fitted)), fitted.spec.footprint
     if weights is not None:  # so that bad weights are an error, and not a check left out
@@ -160,7 +160,7 @@ def run_checks(
         with warnings.catch_warnings(action="ignore", category=JaxsaeWarning):
             found = diagnose(fit, weights=weights, neighbours=neighbours, replicates=replicates)
     except InputError as error:
-        return [*checks, Check("the residuals", None, str(error).rstrip("."))], None
+        return [*checks, Finding("the residuals", None, str(error).rstrip("."))], None
     checks += [
         *_of_residuals(fitted, found, names),
         _national(found, is_weighted=weights is not None),

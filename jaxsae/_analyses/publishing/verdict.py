@@ -14,7 +14,7 @@ from jaxsae._analyses.publishing.annotations import (
     read_names,
     require_threshold,
 )
-from jaxsae._analyses.publishing.fit_checks import LEVEL, Check, graph_to_test, run_checks
+from jaxsae._analyses.publishing.fit_checks import LEVEL, Finding, graph_to_test, run_checks
 from jaxsae._analyses.redesign.levels import Discontinuity
 from jaxsae._analyses.selection.selection import Selection
 from jaxsae._analyses.simulation.study import Study
@@ -37,11 +37,11 @@ class Criteria(NamedTuple):
 
 class Verdict(NamedTuple):
     sentences: list[str]
-    checks: Sequence[Check] = ()
+    checks: Sequence[Finding] = ()
     diagnostics: Diagnostics | None = None
 
     @property
-    def failed(self) -> list[Check]:
+    def failed(self) -> list[Finding]:
         return [it for it in self.checks if it.passed is False]
 
     @property
@@ -50,17 +50,15 @@ class Verdict(NamedTuple):
         made = [it for it in self.checks if it.passed is not None]
         passed = ", ".join(it.name for it in made if it.passed)
         parts = [f"Passed at the {LEVEL:.0%} level: {passed}."] * bool(passed)
-        parts += [f"Not checked: {it.name}; {it.finding}." for it in self.checks if it not in made]
+        parts += [f"Not checked: {it.name}; {it.fault}." for it in self.checks if it not in made]
         return " ".join(parts)
 
     def respelt(self, spell: Callable[[str], str]) -> "Verdict":
-        checks = [
-            it._replace(finding=spell(it.finding), remedy=spell(it.remedy)) for it in self.checks
-        ]
+        checks = [it._replace(fault=spell(it.fault), remedy=spell(it.remedy)) for it in self.checks]
         return self._replace(checks=checks)
 
     def lines(self) -> list[str]:
-        failed = [f"Failed: {it.name}. {it.finding} {it.remedy}" for it in self.failed]
+        failed = [f"Failed: {it.name}. {it.fault} {it.remedy}" for it in self.failed]
         return [*self.sentences, *failed, *filter(None, [self.tally])]
 
     def text(self) -> str:

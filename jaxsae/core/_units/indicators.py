@@ -8,7 +8,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtr
 
 from jaxsae._errors import InputError
 from jaxsae.core._units.scales import UnitScale
@@ -54,6 +53,11 @@ class Ranked:
             @ values
             / (jnp.clip(0.2 - below + shares, 0, shares) @ values)
         )
+
+
+def _below(z: Array) -> Array:
+    """The normal distribution function, with half the work of JAX's own."""
+    return lax.erfc(-z / np.sqrt(2)) / 2
 
 
 def _running_sums(values: Array) -> Array:
@@ -117,16 +121,18 @@ class Indicator:
         order = POVERTY[self.kind]
         z = (scale.forward(line) - means) / errors
         if order == 0:
-            return ndtr(z)
+            return _below(z)
         if scale.name is None:
             density = jnp.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-            tail = z * ndtr(z) + density if order == 1 else (1 + z**2) * ndtr(z) + z * density
+            tail = z * _below(z) + density if order == 1 else (1 + z**2) * _below(z) + z * density
             return jnp.maximum(tail, 0) * (errors / line) ** order
         top = line + scale.shift
         first, second = (
-            jnp.exp(k * means + k**2 * variances / 2) * ndtr(z - k * errors) for k in (1, 2)
+            jnp.exp(k * means + k**2 * variances / 2) * _below(z - k * errors) for k in (1, 2)
         )
-        tail = top * ndtr(z) - first if order == 1 else top**2 * ndtr(z) - 2 * top * first + second
+        tail = (
+            top * _below(z) - first if order == 1 else top**2 * _below(z) - 2 * top * first + second
+        )
         return jnp.maximum(tail, 0) / line**order
 
 
