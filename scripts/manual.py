@@ -40,7 +40,7 @@ def draw_speed() -> None:
     rows = re.findall(r"^\| (.+?) \| .+? \| ([^|]+?): .+? \| ([\d,.]+) \|$", readme, re.MULTILINE)
     ratios = [float(it.replace(",", "")) for *_, it in rows]
     figure, ax = pyplot.subplots(figsize=(9, 0.8 + 0.3 * len(rows)), layout="constrained")
-    bars = ax.barh([it[0] for it in rows], ratios, left=1, color="#0072B2", log=True)
+    bars = ax.barh([it[0] for it in rows], ratios, color="#0072B2", log=True)
     ax.bar_label(bars, [f"{ratio}\u00d7 {peer}" for _, peer, ratio in rows], padding=4)
     ax.set(xlabel="Times as fast, warm, on 2 CPU cores", xlim=(1, 8 * max(ratios)))
     ax.invert_yaxis()

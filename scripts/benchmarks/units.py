@@ -17,8 +17,12 @@ _AREAS, _SAMPLED, _ROW_GROUP = 250, 40, 250_000
 
 
 def _schools() -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """All schools, a sample of 600 with every county in it, and one table of both for a peer."""
+    """The schools, a sample of 600 with every county in it, and one table of both for a peer.
+
+    sae fails on a county with fewer than two schools outside the sample, so the smallest are out.
+    """
     rows = pd.read_csv(SCHOOLS)[["county", "api00", "meals", "ell"]].sample(frac=1, random_state=0)
+    rows = rows[rows.groupby("county")["county"].transform("size") >= 10]
     units = pd.DataFrame({"area": rows["county"].factorize(sort=True)[0] + 1, "y": rows["api00"]})
     units = units.assign(x1=rows["meals"], x2=rows["ell"], unit=range(len(rows)))
     chosen = units.groupby("area").cumcount().lt(2).sort_values(ascending=False, kind="stable")
