@@ -139,6 +139,8 @@ def test_a_pipe_gets_every_digit_and_a_terminal_a_short_table(tmp_path, monkeypa
         (["--weights", "peple"], "Did you mean 'people'"),
         (["--sums", "--benchmark", "3", "--benchmark-by", "region"], "--benchmark has no finite"),
         (["--sums", "--benchmark", "x1"], "constant within each total"),
+        (["--sums"], "needs --by"),
+        (["--sums", "--benchmark", "3", "--benchmark-method", "raito"], "--benchmark-method must"),
         (["--poverty-line", "3"], "needs --indicators"),
     ],
 )
@@ -146,6 +148,28 @@ def test_bad_flags_are_named(tmp_path, flags, message):
     done = run_fit(table(), tmp_path, *flags)
     assert done.exit_code == 2
     assert message in done.stderr
+    assert "Coefficients" not in done.stderr  # so no fit was waited for
+
+
+def test_names_in_a_series_follow_the_rows(tmp_path):
+    rows = table(area=np.arange(30) + 1)
+    jaxsae.report(fay_herriot(rows).fit(), tmp_path / "r.html", label=rows["name"], checks=False)
+    assert list(read(tmp_path / "r.html").table("Every row")["name"]) == list(rows["name"])
+
+
+def test_a_benchmarks_warnings_and_adjustment_reach_every_output(tmp_path):
+    (tmp_path / "totals.csv").write_text("cv,rate\n1,20\n2,9\n3,9\n4,9\n")
+    done = run_fit(
+        *[table().rename(columns={"region": "cv"}), tmp_path, "--weights", "people", "--by", "cv"],
+        *["--benchmark", "rate", "--benchmark-file", tmp_path / "totals.csv", "--bootstrap", 640],
+        *["--out", tmp_path / "out.xlsx", "--report", tmp_path / "out.html"],
+    )
+    sheets = pd.read_excel(tmp_path / "out.xlsx", sheet_name=None)
+    assert "No area belongs to '4'" in done.stderr
+    assert_allclose(sheets["totals"]["estimate"][:3], [20, 9, 9])
+    assert_allclose(sheets["results"]["bootstrap_se"], sheets["results"]["se"], rtol=0.1)
+    for text in (read(tmp_path / "out.html").text, " ".join(sheets["about"]["text"])):
+        assert "A target differs" in text
 
 
 def test_every_flag_of_fit_has_a_topic():

@@ -111,10 +111,12 @@ class Benchmarked:
             the MSE by both views, `mse_added` and `mse_reduced`.
         totals: For each total: `target`, the `unadjusted` sum, `discrepancy` and
             `relative_discrepancy`.
+        notes: The warnings that were issued.
     """
 
     estimates: pd.DataFrame = field(repr=False)
     totals: pd.DataFrame
+    notes: tuple[str, ...] = field(repr=False)
     _origin: tuple[Fit, np.ndarray] = field(repr=False)
 
 
@@ -201,18 +203,24 @@ def benchmark(
     columns = estimate_columns(estimate + adjustment, views[f"mse_{mse}"], fit.level)
     columns |= fitted.moved_interval(columns)
     outside = table.rows((columns["estimate"] < low) | (columns["estimate"] > high)) == 1
+    notes = []
     if outside.any():
-        warn(f"Benchmarking leaves {name_rows(table.keys, outside)} outside the valid range.")
+        notes.append(
+            f"Benchmarking leaves {name_rows(table.keys, outside)} outside the valid range."
+        )
     relative = (targets - before) / np.where(before == 0, np.nan, np.abs(before))
     if (np.abs(relative) > _SUSPICIOUS_DISCREPANCY).any():
-        warn(
+        notes.append(
             f"A target differs from the weighted estimates by {np.nanmax(np.abs(relative)):.0%}."
             + " If it is a mean or a rate and the weights are counts, use mean=True." * (not mean)
         )
+    for note in notes:
+        warn(note)
     totals = {"target": targets, "unadjusted": before, "discrepancy": targets - before}
     return Benchmarked(
         table.frame(columns | {"unadjusted": estimate, "adjustment": adjustment} | views),
         groups.frame(totals | {"relative_discrepancy": relative}),
+        tuple(notes),
         (fit, adjustment),
     )
 

@@ -1,5 +1,8 @@
 """The flags that benchmark a fit to published totals and add it up by region."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -9,10 +12,21 @@ from typer import Option
 import jaxsae
 from jaxsae._cli.files import Reader
 from jaxsae._cli.options import number_or_text
-from jaxsae._errors import InputError
+from jaxsae._errors import InputError, warn
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from jaxsae._tables import AreaTable
+
+
+@contextmanager
+def _in_these_flags() -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        message = str(error).replace("target=", "benchmark=").replace("a dict", "--benchmark-file")
+        raise InputError(message.replace("method=", "benchmark_method=")) from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +56,8 @@ class TotalFlags:
         given = [f"{name}=" for name, it in vars(self).items() if "benchmark_" in name and it]
         if given and self.benchmark is None:
             raise InputError(f"{' and '.join(given)} needs benchmark= too.")
+        if self.sums and not self.are_used:
+            raise InputError("--sums needs by=, totals_out= or benchmark= too.")
 
     @property
     def adds_up(self) -> bool:
@@ -64,40 +80,54 @@ class TotalFlags:
                 "plain sum of counts, give --sums."
             )
 
+    def require_possible(self, table: "AreaTable", weights: str | None, reader: Reader) -> None:
+        """Before a long fit."""
+        from jaxsae._tables import require_choice
+        from jaxsae._tables.groups import read_groups, read_targets
+
+        if weights is not None:
+            table.cell_values(weights, "weights=", least=0)
+        weighing = self._weighing(weights)
+        with warnings.catch_warnings(action="ignore"):  # they come again after it
+            if self.adds_up:
+                read_groups(table, by=self.by, **weighing)
+            if self.benchmark is not None:
+                methods = "lagrange", "ratio", "difference"
+                require_choice("--benchmark-method", self.benchmark_method or "lagrange", methods)
+                require_choice(
+                    "--benchmark-mse", self.benchmark_mse or "added", ("added", "reduced")
+                )
+                with _in_these_flags():
+                    by, target = self._targets(table, reader)
+                    read_targets(table, read_groups(table, by=by, **weighing), target)
+
     def benchmarked(self, fit: "jaxsae.Fit", weights: str | None, reader: Reader) -> Any:
         """Or the fit itself."""
+        from jaxsae._results.fits import fitted_of
+
         if self.benchmark is None:
             return fit
-        by = self.benchmark_by
-        target: Any = number_or_text(self.benchmark)
-        if self.benchmark_file is not None:
-            by, target = self._published(fit, reader)
+        by, target = self._targets(fitted_of(fit, "fit").table.as_given, reader)
         options: dict[str, Any] = {"method": self.benchmark_method, "mse": self.benchmark_mse}
-        try:
-            return jaxsae.benchmark(
-                fit,
-                target=target,
-                by=by,
-                **self._weighing(weights),
-                **{name: it for name, it in options.items() if it is not None},
-            )
-        except InputError as error:
-            message = (
-                str(error).replace("target=", "benchmark=").replace("a dict", "--benchmark-file")
-            )
-            raise InputError(message.replace("method=", "benchmark_method=")) from None
+        options = {name: it for name, it in options.items() if it is not None}
+        with _in_these_flags():
+            return jaxsae.benchmark(fit, target=target, by=by, **self._weighing(weights), **options)
 
-    def _published(self, fit: "jaxsae.Fit", reader: Reader) -> tuple[str | None, Any]:
+    def _targets(self, table: "AreaTable", reader: Reader) -> tuple[str | None, Any]:
+        if self.benchmark_file is None:
+            return self.benchmark_by, number_or_text(self.benchmark)
+        return self._published(table, reader)
+
+    def _published(self, table: "AreaTable", reader: Reader) -> tuple[str | None, Any]:
         """The file's totals, by the model's own labels."""
         import pandas as pd
 
-        from jaxsae._results.fits import fitted_of
         from jaxsae._tables.columns import Columns, read_numbers
         from jaxsae._tables.labels import as_labels, loose
-        from jaxsae._tables.messages import numbered
+        from jaxsae._tables.messages import name_labels, numbered
 
         assert self.benchmark_file is not None
-        table, names = fitted_of(fit, "fit").table, [self.benchmark, self.benchmark_by, self.by]
+        names = [self.benchmark, self.benchmark_by, self.by]
         ours = table.keys.iloc[:, 1:]
         rows = Columns(reader.read_companion(self.benchmark_file, [], [*names, *ours]))
         by = self.benchmark_by or (self.by if self.by in rows.names else None)
@@ -117,6 +147,10 @@ class TotalFlags:
             )
         if ours.shape[1] == 0:
             return by, float(values[0])
+        if spare := [
+            ", ".join(map(str, it)) for it in found.keys() - spelt(ours[it] for it in ours)
+        ]:
+            warn(f"No area belongs to {name_labels(sorted(spare))} of {self.benchmark_file}.")
         labels = ours.iloc[:, 0] if ours.shape[1] == 1 else ours.itertuples(False, None)
         return by, dict(zip(labels, map(found.get, spelt(ours[it] for it in ours)), strict=True))
 
@@ -130,8 +164,11 @@ class TotalFlags:
     def stacked(self, total_by: Any) -> "pd.DataFrame":
         import pandas as pd
 
+        from jaxsae._results.digits import count_keys
+
         whole = total_by(None)
-        if self.by is None or self.by in whole:
+        if self.by is None or self.by in whole.columns[: count_keys(list(whole))]:
             return whole
         regions = total_by(self.by)
-        return pd.concat([regions, whole.assign(**{regions.columns[0]: "all"})], ignore_index=True)
+        name = "(all)" if (regions.iloc[:, 0] == "all").any() else "all"
+        return pd.concat([regions, whole.assign(**{regions.columns[0]: name})], ignore_index=True)

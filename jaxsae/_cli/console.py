@@ -34,6 +34,7 @@ _MAIN_COLUMNS = {
     "lower",
     "upper",
     "quality",
+    "quality_flag",
 }
 # What a remedy calls something, where the command line has no flag of that name.
 _OTHER_NAMES = {

@@ -82,6 +82,7 @@ def fit(
     reader: Reader,
 ) -> None:
     """Fit a model, and write every row's estimate with its mean squared error."""
+    from jaxsae._analyses.publishing.annotations import read_names
     from jaxsae._models.model import spec_of
 
     if map is not None and output.report is None:
@@ -121,9 +122,8 @@ def fit(
     areas = spec_of(model).table  # a population has areas that its sample lacks
     parts = read_map_options(map, map_key, areas.keys, area)
     label = output.label if output.label in areas.source.names else output.names_in(table, area)
-    for option, name in {"weights=": sizes, "by=": adding.by}.items():  # before a long fit
-        if name is not None:
-            areas.source.get(name, option)
+    read_names(areas, label)
+    adding.require_possible(areas.as_given, sizes, reader)
     fitted = model.fit(
         *[] if method is None else [method],
         information=information,
@@ -210,21 +210,29 @@ def _publish(
         return output.present(result, estimates, criteria, **parts)
     verdict = judged(result, criteria, parts.get("indicators"))
     sheets |= {"coefficients": fit.coefficients, "variances": fit.variance_parameters}
-    sheets["about"] = _about(fit, verdict.lines(), criteria.cv_threshold)
+    sheets["about"] = _about(
+        fit, [*fit.notes, *result.notes], verdict.lines(), criteria.cv_threshold
+    )
     emit(output.annotated(estimates, criteria), output.out, sheets)
     return write_report(result, verdict, criteria, output.report, **parts)
 
 
-def _about(fit: "jaxsae.Fit", verdict: list[str], threshold: float) -> "pd.DataFrame":
+def _about(
+    fit: "jaxsae.Fit", notes: list[str], verdict: list[str], threshold: float
+) -> "pd.DataFrame":
     import pandas as pd
 
     from jaxsae._results.summary import parts_of
 
     summary = parts_of(fit.summary())
     quality = f"reliable up to a CV of {threshold:g}, and unreliable beyond {2 * threshold:g}"
-    rows = [("Model", summary.heading), *summary.facts.items(), ("Intervals", f"{fit.level:.0%}")]
+    rows = [
+        ("Model", summary.heading),
+        *summary.facts.items(),
+        ("Intervals", f"{100 * fit.level:g}%"),
+    ]
     rows += [("Quality", quality), *(("Verdict", it) for it in verdict)]
-    rows += [("Warning", as_flags(it)) for it in fit.notes]
+    rows += [("Warning", as_flags(it)) for it in dict.fromkeys(notes)]
     return pd.DataFrame(
         [*rows, ("Software", f"jaxsae {jaxsae.__version__}")], columns=["item", "text"]
     )
@@ -241,6 +249,10 @@ def _warn_of_outliers(fit: "jaxsae.Fit") -> None:
 def _with_bootstrap(estimates: "pd.DataFrame", bootstrap: "pd.DataFrame") -> "pd.DataFrame":
     import pandas as pd
 
-    added = bootstrap[["mse", "se", "mc_se"]].add_prefix("bootstrap_")
+    added = bootstrap[["mse", "se", "mc_se"]]
+    if "mse_added" in estimates:  # they were benchmarked
+        added = added.assign(mse=added["mse"] + estimates["adjustment"] ** 2)
+        added = added.assign(se=added["mse"] ** 0.5)
+    added = added.add_prefix("bootstrap_")
     keys_in_the_way = {name: f"{name}_key" for name in added.columns}
     return pd.concat([estimates.rename(columns=keys_in_the_way), added], axis=1)

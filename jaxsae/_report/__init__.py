@@ -71,7 +71,7 @@ def report(
             or else the one that matches the areas.
 
     Raises:
-        InputError: If a part belongs to another fit, a column is absent, or the file cannot be
+        InputError: If `bootstrap` is of another fit, a column is absent, or the file cannot be
             written.
 
     Examples:

@@ -13,6 +13,7 @@ from jaxsae._analyses.simulation.study import Study
 from jaxsae._analyses.totals import Benchmarked, unadjusted_of
 from jaxsae._analyses.uncertainty.bootstrap import Bootstrap
 from jaxsae._errors import InputError
+from jaxsae._files.names import index_as_columns
 from jaxsae._inference.capabilities import Capability
 from jaxsae._report.parts import Picture, Table, picture
 from jaxsae._results.bayes_fits import BayesFit, NutsFit
@@ -136,9 +137,8 @@ def _of_fit(result: Fit | Benchmarked) -> Page:
     sections = [estimates, Section("Parameters", _overview(summary)), *_model_checks(fit)]
     if isinstance(result, Benchmarked):
         sections.insert(1, Section("Benchmark", [Table("Published totals", result.totals)]))
-    return Page(
-        summary.heading, _specification(summary, fit.level), fit.notes, _seeds(fit), sections
-    )
+    facts = _specification(summary, fit.level)
+    return Page(summary.heading, facts, [*fit.notes, *result.notes], _seeds(fit), sections)
 
 
 def _is_of_a_contrast(bootstrap: Bootstrap) -> bool:
@@ -148,6 +148,7 @@ def _is_of_a_contrast(bootstrap: Bootstrap) -> bool:
 def _with_bootstrap(fit: Fit | Benchmarked, bootstrap: Bootstrap) -> Page:
     page, summary = _of_fit(fit), parts_of(bootstrap.summary())
     subject = "The contrast" if _is_of_a_contrast(bootstrap) else "Every row"
+    subject += " before benchmarking" * isinstance(fit, Benchmarked)
     tables = [*_overview(summary), Table(f"{subject}, with the bootstrap MSE", bootstrap.estimates)]
     pictures = [picture(f"{subject}: standard errors", plots.precision, bootstrap, measure="se")]
     return page._replace(
@@ -266,7 +267,9 @@ def with_totals(page: Page, totals: Any) -> Page:
     if not isinstance(totals, pd.DataFrame):
         raise InputError("totals= must be a table, such as that of jaxsae.aggregate.")
     first, *rest = page.sections
-    return page._replace(sections=[first, Section("Totals", [Table("Totals", totals)]), *rest])
+    return page._replace(
+        sections=[first, Section("Totals", [Table("Totals", index_as_columns(totals))]), *rest]
+    )
 
 
 def with_tests(page: Page, found: Diagnostics) -> Page:

@@ -39,7 +39,7 @@ def write_page(
 ) -> None:
     def shown(table: Table) -> Typeset:
         frame = table.frame if criteria.names is None else criteria.names.added_to(table.frame)
-        if table.title in ("Every row", "Totals") and "cv" in frame:
+        if table.title in ("Every row", "Totals") and "cv" in frame.select_dtypes(float):
             frame = with_quality(frame, criteria.cv_threshold)
         return typeset(table.title, frame)
 

@@ -132,7 +132,7 @@ class AreaTable:
         if isinstance(given, str):
             column, role = self.source.get(given, role), f"Column {show(given)} ({role})"
         elif isinstance(given, Mapping) or (
-            isinstance(given, pd.Series) and not self._is_by_row(given)
+            isinstance(given, pd.Series) and not self.is_by_row(given)
         ):
             column = pd.Series(
                 [given.get(area) for area in keys.iloc[:, 0]], dtype=object, name=role
@@ -155,7 +155,7 @@ class AreaTable:
             raise InputError(f"{role} is {fault} in {name_rows(keys, bad)}.")
         return self.cells(values)
 
-    def _is_by_row(self, series: pd.Series) -> bool:
+    def is_by_row(self, series: pd.Series) -> bool:
         return series.index.name != self.area and series.index.equals(self.index)
 
     def frame(self, columns: Mapping[str, ArrayLike]) -> pd.DataFrame:

@@ -18,6 +18,11 @@ class Names(NamedTuple):
     column: str
     by_area: pd.Series
 
+    def of(self, area: Any) -> Any:
+        """With its code, if the name alone does not tell."""
+        name = self.by_area.get(area, area)
+        return f"{name} ({area})" if (self.by_area == name).sum() > 1 else name
+
     def added_to(self, table: pd.DataFrame) -> pd.DataFrame:
         """After the areas' codes, if the table has them."""
         if list(table.columns).count(self.area) != 1:
@@ -29,13 +34,15 @@ class Names(NamedTuple):
 
 
 def read_names(table: AreaTable, label: Any) -> Names | None:
-    """From a column of the model's table, or a dict by area."""
+    """From a column of the model's table, by name or as a Series; or from a dict by area."""
     if label is None:
         return None
-    if isinstance(label, Mapping | pd.Series):
-        names = pd.Series(label).dropna()
-    else:
+    if not isinstance(label, Mapping | pd.Series):
         names = table.source.get(label, "label=").set_axis(table.keys[table.area]).dropna()
+    elif isinstance(label, pd.Series) and table.is_by_row(label):
+        names = label.set_axis(table.keys[table.area]).dropna()
+    else:
+        names = pd.Series(label).dropna()
     if (several := names.groupby(level=0, observed=True).nunique() > 1).any():
         raise InputError(
             f"label= needs one name for each area, and {name_labels(several.index[several])} has "

@@ -58,7 +58,7 @@ def _outliers(fitted: Fitted, found: Diagnostics, names: Names | None) -> Findin
     far = (sizes > critical_value(1 - LEVEL / max(sizes.count(), 1))).to_numpy()
     areas = fitted.table.keys[area][far].iloc[np.argsort(-sizes.to_numpy()[far])].unique()
     if names is not None:
-        areas = np.array([names.by_area.get(it, it) for it in areas], object)
+        areas = np.array([names.of(it) for it in areas], object)
     finding = (
         f"The direct estimates of {name_labels(areas)} lie up to {sizes.max():.1f} standard "
         "deviations from the model."
@@ -84,9 +84,9 @@ def _national(found: Diagnostics, *, is_weighted: bool) -> Finding:
     worst = found.national.iloc[found.national["p_value"].to_numpy().argmin()]
     p_value = min(worst["p_value"] * len(found.national), 1)
     finding = (
-        f"The {'weighted' if is_weighted else 'unweighted'} mean of the estimates is "
-        f"{worst['estimate']:.4g}, and that of the direct ones {worst['direct']:.4g} "
-        f"(p = {p_value:.2g})."
+        f"The {'weighted' if is_weighted else 'unweighted'} mean of the estimates differs by "
+        f"{worst['estimate'] - worst['direct']:+.3g} from that of the direct ones, "
+        f"{worst['direct']:.4g} (p = {p_value:.2g})."
     )
     remedy = "Benchmark to the published total: `jaxsae.benchmark`, with weights=."
     return Finding("national total", bool(p_value > LEVEL), finding, remedy)

@@ -126,6 +126,8 @@ def _precision(table: pd.DataFrame, threshold: float, noun: str) -> Iterator[str
     )
     if predicted := (table["direct"].isna() & table["estimate"].notna()).sum():
         yield f"The model alone predicts {count(predicted, noun)} without a direct estimate."
+    if excluded := table["estimate"].isna().sum():
+        yield f"A missing covariate leaves out {count(excluded, noun)}; totals need it filled in."
 
 
 def _of_discontinuities(result: Discontinuity) -> Iterator[str]:
@@ -144,7 +146,7 @@ def _of_study(study: Study) -> Iterator[str]:
     keys = [it for it in ("model", "method", "estimator") if it in study.overall]
     aims = {
         "relative_bias": (0, "The least biased estimate of the MSE", "+.1%"),
-        "coverage": (study.level, f"The coverage nearest to {study.level:.0%}", ".1%"),
+        "coverage": (study.level, f"The coverage nearest to {100 * study.level:g}%", ".1%"),
     }
     for figure, (aim, subject, style) in aims.items():
         rows = study.overall[study.overall["figure"] == figure].dropna(subset="value")
@@ -170,7 +172,7 @@ def _sentences(result: Any, fit: Fit, threshold: float, indicators: Any) -> Iter
     if isinstance(result, Benchmarked):
         moves = result.totals["relative_discrepancy"].abs().fillna(0)
         totals, miss = count(len(moves), "published total"), "up to " * (len(moves) > 1)
-        yield f"The estimates were benchmarked to {totals}, off by {miss}{moves.max():.1%} before."
+        yield f"The estimates were benchmarked to {totals}, a move of {miss}{moves.max():.1%}."
 
 
 def verdict_of(result: Any, criteria: Criteria, indicators: pd.DataFrame | None = None) -> Verdict:
