@@ -153,8 +153,6 @@ def main() -> None:
         results = pd.concat([run(case, it) for it in studies], ignore_index=True)
         results["label"] = list(map(label, results["method"], results["estimator"]))
         report(results, case, options.out)
-        if options.out is not None:
-            results.to_csv(options.out / f"all_{case}.csv", index=False)
         done.append(results)
         draw(pd.concat(done, ignore_index=True), options.out)
 

@@ -65,5 +65,7 @@ def with_quality(table: pd.DataFrame, threshold: float) -> pd.DataFrame:
     cv = table["cv"].to_numpy()
     grades = [cv <= threshold, cv <= 2 * threshold, ~np.isnan(cv)]
     quality = np.select(grades, ["reliable", "use with caution", "unreliable"], "")
-    quality_name = "quality_flag" if "quality" in table else "quality"
-    return table.assign(**{quality_name: quality})
+    graded, names = table.copy(), list(table.columns)
+    place = names.index("upper") + 1 if "upper" in names else len(names)
+    graded.insert(place, "quality_flag" if "quality" in names else "quality", quality)
+    return graded
