@@ -13,7 +13,7 @@ from jax import Array
 from jaxsae._analyses.back_transform_bias import warn_of_bias
 from jaxsae._errors import InputError, warn
 from jaxsae._inference.capabilities import Capability
-from jaxsae._results.figures import Figures, estimate_columns
+from jaxsae._results.figures import Figures, estimate_columns, stretched_interval
 from jaxsae._results.fits import Fit, fitted_of
 from jaxsae._results.fitted import Fitted
 from jaxsae._tables import name_labels, name_rows, require_choice
@@ -25,6 +25,7 @@ from jaxsae.core._compile import compiled
 from jaxsae.core._engines.engine import Engine
 from jaxsae.core._targets import CELLS, Target
 
+BENCHMARK_METHODS, MSE_VIEWS = ("lagrange", "ratio", "difference"), ("added", "reduced")
 _SUSPICIOUS_DISCREPANCY = 0.25
 _LONGEST_STEP, _BISECTIONS = 1e4, 70
 
@@ -90,16 +91,7 @@ def aggregate(
 def _moved(own: Figures, adjustment: Any, limits: tuple[float, float]) -> Figures:
     """Intervals keep their shape."""
     moved = estimate_columns(own["estimate"] + adjustment, own["mse"] + adjustment**2, 0.5)
-    stretch = np.divide(
-        moved["se"],
-        own["se"],
-        np.ones_like(own["se"]),
-        where=(own["se"] > 0) & np.isfinite(own["se"]),
-    )
-    return moved | {
-        end: np.clip(moved["estimate"] + stretch * (own[end] - own["estimate"]), *limits)
-        for end in ("lower", "upper")
-    }
+    return moved | {end: np.clip(it, *limits) for end, it in stretched_interval(own, moved).items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,8 +169,8 @@ def benchmark(
         0.042
     """
     fitted = fitted_of(fit, "benchmark")
-    require_choice("method", method, ("lagrange", "ratio", "difference"))
-    require_choice("mse", mse, ("added", "reduced"))
+    require_choice("method", method, BENCHMARK_METHODS)
+    require_choice("mse", mse, MSE_VIEWS)
     table, estimate, error = fitted.table.as_given, fitted.scale.estimate, fitted.scale.mse
     groups = read_groups(table, weights, by, mean=mean)
     targets, before = read_targets(table, groups, target), groups.total(estimate)

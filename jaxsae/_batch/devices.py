@@ -6,8 +6,6 @@ import os
 from contextlib import suppress
 from typing import Any
 
-import jax
-
 from jaxsae._batch.nested import CPU_FLOATS, CPU_LANES
 from jaxsae.core._padding import rounded_up
 
@@ -19,14 +17,6 @@ _BYTES_PER_FLOAT = 1024
 _CHUNKS_PER_ACCELERATOR = 4  # at least, so that a checkpoint and a progress bar have steps
 _DASKS_TRIM_THRESHOLD = "65536"
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-
-
-def usable_devices() -> list[Any]:
-    """All local ones, unless `jax.default_device` names a device or a platform."""
-    chosen = jax.default_device.value
-    if chosen is None:
-        return jax.local_devices()
-    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
 
 
 def chunk_size_for(

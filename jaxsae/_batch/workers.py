@@ -9,11 +9,11 @@ from typing import Any
 
 import jax
 
-from jaxsae._batch.devices import chunk_size_for, prepare_worker, usable_devices
+from jaxsae._batch.devices import chunk_size_for, prepare_worker
 from jaxsae._batch.effort import MANY_REPLICATES, Effort
 from jaxsae._batch.job import Job, compile_chunk_ahead, tally_range
 from jaxsae._errors import InputError
-from jaxsae.core._compile import cores
+from jaxsae.core._compile import cores, usable_devices
 
 _TASKS_PER_THREAD = 16
 _MAX_CHUNKS_PER_TASK = 64

@@ -82,6 +82,7 @@ class TotalFlags:
 
     def require_possible(self, table: "AreaTable", weights: str | None, reader: Reader) -> None:
         """Before a long fit."""
+        from jaxsae._analyses.totals import BENCHMARK_METHODS, MSE_VIEWS
         from jaxsae._tables import require_choice
         from jaxsae._tables.groups import read_groups, read_targets
 
@@ -92,11 +93,9 @@ class TotalFlags:
             if self.adds_up:
                 read_groups(table, by=self.by, **weighing)
             if self.benchmark is not None:
-                methods = "lagrange", "ratio", "difference"
-                require_choice("--benchmark-method", self.benchmark_method or "lagrange", methods)
-                require_choice(
-                    "--benchmark-mse", self.benchmark_mse or "added", ("added", "reduced")
-                )
+                method, view = self.benchmark_method or "lagrange", self.benchmark_mse or "added"
+                require_choice("--benchmark-method", method, BENCHMARK_METHODS)
+                require_choice("--benchmark-mse", view, MSE_VIEWS)
                 with _in_these_flags():
                     by, target = self._targets(table, reader)
                     read_targets(table, read_groups(table, by=by, **weighing), target)

@@ -29,6 +29,16 @@ def estimate_columns(estimate: np.ndarray, mse: np.ndarray, level: float) -> Fig
     return columns | normal_interval(estimate, se, level)
 
 
+def stretched_interval(own: Figures, adjusted: Figures) -> Figures:
+    """The interval of `own`, in its shape, around the adjusted estimate and for its error."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        stretch = np.where(np.isinf(own["se"]) | (own["se"] == 0), 1, adjusted["se"] / own["se"])
+        return {
+            end: adjusted["estimate"] + stretch * (own[end] - own["estimate"])
+            for end in ("lower", "upper")
+        }
+
+
 def labelled(table: pd.DataFrame, labels: dict[str, Any]) -> pd.DataFrame:
     """The table after a constant column for each label."""
     return pd.concat([pd.DataFrame(labels, table.index), table], axis=1)

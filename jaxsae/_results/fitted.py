@@ -14,7 +14,7 @@ from jaxsae._inference.mixture import Support
 from jaxsae._inference.own_methods import Method, OwnProcedure
 from jaxsae._inference.procedures import Procedure, Refit
 from jaxsae._inference.refits import Sample, World, world_of
-from jaxsae._results.figures import Figures
+from jaxsae._results.figures import Figures, stretched_interval
 from jaxsae._results.original_scale import Rates, Scale
 from jaxsae._results.specification import Specification
 from jaxsae._tables import AreaTable, Subject, read_subject
@@ -136,12 +136,7 @@ class Fitted:
         """The cells' intervals, of whatever shape, around other estimates and for their errors."""
         own = self.published()
         shaped = (own["mse"] > 0) & ~self.table.exact  # an exact estimate has no shape to keep
-        with np.errstate(divide="ignore", invalid="ignore"):
-            stretch = np.where(np.isinf(own["mse"]), 1, adjusted["se"] / own["se"])
-            ends = {
-                end: adjusted["estimate"] + stretch * (own[end] - own["estimate"])
-                for end in ("lower", "upper")
-            }
+        ends = stretched_interval(own, adjusted)
         if Capability.ADDITIVE not in self.spec.capabilities:  # a true share can be 0 itself
             ends = {
                 end: np.where(np.isin(own[end], self.limits), own[end], it)

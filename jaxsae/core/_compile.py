@@ -62,12 +62,17 @@ def _options(device: Any, polish: Polish, *, thrifty: bool) -> dict[str, Any]:
     return options
 
 
+def usable_devices() -> list[Any]:
+    """All local ones, unless `jax.default_device` names a device or a platform."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
+
+
 def _device_of(leaves: list[Any]) -> Any:
     for leaf in leaves:
         if isinstance(leaf, Array) and leaf.committed:
             return next(iter(leaf.devices()))
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+    return usable_devices()[0]
 
 
 class _Variant(NamedTuple):
